@@ -1,0 +1,3 @@
+"""Quantitative MRI as a BIDS App."""
+
+__version__ = "0.1.0"

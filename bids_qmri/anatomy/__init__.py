@@ -1,0 +1,1 @@
+"""The template, tissue classes and spatial normalisation: images in, images out."""

@@ -1,0 +1,1 @@
+"""Transmit, receive and static fields: images in, images out."""

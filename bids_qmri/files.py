@@ -1,0 +1,217 @@
+"""Text files as people save them, and files that appear whole or not at all."""
+
+import codecs
+import csv
+import io
+import json
+import logging
+import math
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from bids_qmri.errors import InputError
+
+log = logging.getLogger(__name__)
+MAX_TEXT_BYTES = 64 << 20
+MAX_NESTING = 64
+PARTIAL_PREFIX = ".partial-"
+MISSING = "n/a"
+_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> int:
+    """The size of a regular file in bytes, or an error that says why it cannot be read."""
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a link to nothing. Fetch its content (datalad get, git annex get).")
+    if not path.is_file():
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read. Check its permissions.")
+    return path.stat().st_size
+
+
+def parse_number(value: object) -> float | None:
+    """A finite number from a number or a plain decimal string, else None. `337_5`, `1,5` and True are not numbers."""
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        return None
+    if isinstance(value, str) and not _DECIMAL.fullmatch(value.strip()):
+        return None
+    try:
+        number = float(value)
+    except OverflowError:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, UTF-16 or UTF-32; anything else is read as Windows-1252, with a warning. Lines end in LF."""
+    if require_file(path) > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for text. Is it the right file?"
+        )
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise InputError(f"{path} is not valid {encoding} text. Save it as UTF-8.") from None
+        log.warning("%s is not UTF-8 and was read as Windows-1252. Save it as UTF-8 if letters look wrong.", path)
+        text = raw.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _check_nesting(content: object, path: Path) -> None:
+    level = [content]
+    for _ in range(MAX_NESTING):
+        containers = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for each in containers for child in each if isinstance(child, dict | list)]  # type: ignore[attr-defined]
+        if not level:
+            return
+    raise _too_deep(path)
+
+
+def _too_deep(path: Path) -> InputError:
+    return InputError(f"{path} is nested deeper than the limit of {MAX_NESTING} levels. Is it the right file?")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON object. A key given twice with different values is an error."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        content: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in content and content[key] != value:
+                raise InputError(f"{path} gives {key} twice, with different values. Keep one.")
+            content[key] = value
+        return content
+
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=unique, strict=False)
+    except RecursionError:
+        raise _too_deep(path) from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON ({error}). Correct it there.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold a JSON object: put its keys and values between {{ and }}.")
+    _check_nesting(content, path)
+    return content
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file."""
+    try:
+        content = tomllib.loads(read_text(path))
+    except RecursionError:
+        raise _too_deep(path) from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML ({error}). Correct it there.") from None
+    _check_nesting(content, path)
+    return content
+
+
+def read_table(path: Path, key_column: str) -> list[dict[str, str]]:
+    """Rows of a tab-, semicolon- or comma-separated table whose header names `key_column`.
+
+    Cells are trimmed; blank rows, and lines above the header, are passed over.
+    """
+    lines = read_text(path).split("\n")
+    try:
+        for start, line in enumerate(lines[:20]):
+            for delimiter in "\t;,":
+                header = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
+                header = [key_column if name.lower() == key_column.lower() else name for name in header]
+                if key_column in header:
+                    rows = csv.reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter=delimiter)
+                    return _name_cells(header, rows, path, start + 2)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}). Save it as tab-separated text.") from None
+    raise InputError(f"{path} has no column {key_column}. Add a header line, with tabs between the names.")
+
+
+def _name_cells(header: list[str], rows: Iterable[list[str]], path: Path, first_line: int) -> list[dict[str, str]]:
+    if repeated := sorted({name for name in header if name and header.count(name) > 1}):
+        raise InputError(f"{path} has two columns named {repeated[0]}. Rename one.")
+    table = []
+    for line, row in enumerate(rows, first_line):
+        cells = [cell.strip() for cell in row]
+        if any(cells[len(header) :]):
+            raise InputError(f"{path}, line {line}, has more cells than the header has names. Correct that line.")
+        if any(cells) and cells != header:
+            cells += [""] * (len(header) - len(cells))
+            table.append({name: cell for name, cell in zip(header, cells, strict=False) if name})
+    return table
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A temporary name with the same extension, which becomes `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        error.filename = error.filename if error.filename not in (None, str(partial)) else str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(text: str, path: Path) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _plain(value: Any) -> Any:
+    """Python's own types in place of NumPy's, and None in place of NaN."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(content: Mapping[str, Any], path: Path) -> None:
+    """Write JSON atomically. NumPy values are converted, and NaN becomes null."""
+    write_text(json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n", path)
+
+
+def _cell(value: Any) -> str:
+    value = _plain(value)
+    if value is None or value == "":
+        return MISSING
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    text = re.sub(r"[\t\r\n]+", " ", str(value)).strip()
+    could_run = text.startswith(("=", "+", "-", "@", '"')) and parse_number(text) is None
+    return f"'{text}" if could_run else text
+
+
+def write_table(rows: Iterable[Mapping[str, Any]], path: Path, columns: Iterable[str] = ()) -> None:
+    """Write a TSV atomically, `columns` first. Text that a spreadsheet would run gets a leading apostrophe."""
+    rows = list(rows)
+    names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
+    lines: list[list[Any]] = [names, *([row.get(name) for name in names] for row in rows)]
+    write_text("".join("\t".join(map(_cell, line)) + "\n" for line in lines), path)

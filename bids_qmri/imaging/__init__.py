@@ -1,0 +1,1 @@
+"""The image type: reading, writing, resampling, smoothing and registration."""

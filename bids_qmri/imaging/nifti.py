@@ -1,0 +1,155 @@
+"""Reading and writing NIfTI. Analyze and the other formats that nibabel knows are read too."""
+
+import logging
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from bids_qmri.errors import InputError
+from bids_qmri.files import atomic_path, require_file
+from bids_qmri.imaging.image import Grid, Image
+
+log = logging.getLogger(__name__)
+MAX_VALUES = 1 << 32
+MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
+_DAMAGE: tuple[type[Exception], ...] = (
+    nib.filebasedimages.ImageFileError,
+    nib.spatialimages.HeaderDataError,
+    zlib.error,
+    isal_zlib.error,
+    EOFError,
+    OSError,
+    ValueError,
+    OverflowError,
+)
+
+
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"{path} is truncated, damaged or not an image ({reason}). Copy or convert it again."
+        ) from None
+
+
+def load_header(path: Path) -> Any:
+    """The nibabel image with its voxels unread, once its size is known to be sane."""
+    size = require_file(path)
+    if size == 0:
+        raise InputError(f"{path} is empty. Fetch or convert the image again.")
+    with _naming_damage(path):
+        image: Any = nib.load(path)
+        shape, dtype = tuple(map(int, image.shape)), image.get_data_dtype()
+    if not 0 < math.prod(shape) <= MAX_VALUES or min(shape) < 1:
+        raise InputError(f"{path} claims the shape {shape}; the limit is {MAX_VALUES:,} values. Crop or split it.")
+    if dtype.kind not in "iuf":
+        raise InputError(f"{path} holds {dtype} voxels. Convert it to real numbers, such as the magnitude.")
+    if math.prod(shape[4:]) > 1:
+        raise InputError(f"{path} has the shape {shape}. Split it into images of at most four dimensions.")
+    ratio = {".nii": 1, ".gz": MAX_GZIP_RATIO}.get(path.suffix) if isinstance(image, nib.Nifti1Image) else None
+    if ratio and math.prod(shape) * dtype.itemsize + image.dataobj.offset > size * ratio:
+        raise InputError(f"{path} is truncated: it is too small for the shape {shape}. Copy or convert it again.")
+    return image
+
+
+def _affine(image: Any, path: Path) -> np.ndarray:
+    """The sform, else the qform, in mm."""
+    affine = np.array(image.affine, float)
+    if isinstance(image, nib.Nifti1Pair):
+        affine[:3] *= _MM_PER_UNIT.get(int(image.header["xyzt_units"]) & 7, 1.0)
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise InputError(f"{path} has an unusable sform or qform. Repair its header or convert it again.")
+    return affine
+
+
+def read_grid(path: Path) -> Grid:
+    """Where an image lies, from its header alone."""
+    image = load_header(path)
+    return Grid((*map(int, image.shape), 1, 1)[:3], _affine(image, path))
+
+
+def placement_warning(path: Path) -> str | None:
+    """What is doubtful about where the header places the image, if anything."""
+    image = load_header(path)
+    if not isinstance(image, nib.Nifti1Pair):
+        return None
+    with _naming_damage(path):
+        (sform, has_sform), (qform, has_qform) = image.get_sform(coded=True), image.get_qform(coded=True)
+    if has_sform and has_qform and not np.allclose(sform, qform, atol=0.05):
+        return f"{path.name}: the qform disagrees with the sform; the sform was used."
+    if not has_sform and not has_qform:
+        return f"{path.name} has neither sform nor qform, so left and right are unknown."
+    return None
+
+
+def _relaid(source: np.ndarray, dtype: Any) -> np.ndarray:
+    """A C-ordered copy, made plane by plane so that swapping the axis order stays in the cache."""
+    result = np.empty(source.shape, dtype)
+    for index in range(source.shape[1]):
+        result[:, index] = source[:, index]
+    return result
+
+
+def read_image(path: Path) -> Image:
+    """Read a 3D or 4D image as C-ordered float32, with its scale slope applied. A 2D image becomes one slice."""
+    image = load_header(path)
+    shape = (*image.shape, 1, 1)[:3] + tuple(count for count in image.shape[3:4] if count > 1)
+    with _naming_damage(path):
+        if isinstance(image, nib.Nifti1Image) and path.suffix == ".gz":
+            proxy: Any = image.dataobj
+            with igzip.open(path) as stream:
+                stream.seek(proxy.offset)
+                raw = stream.read(math.prod(shape) * proxy.dtype.itemsize)
+                stream.read(1)  # reaching the end verifies the checksum
+            data = _relaid(np.frombuffer(raw, proxy.dtype).reshape(shape, order="F"), np.float32)
+            if (proxy.slope, proxy.inter) != (1, 0):
+                data *= np.float32(proxy.slope)
+                data += np.float32(proxy.inter)
+        else:
+            data = _relaid(np.asarray(image.dataobj, np.float32).reshape(shape, order="F"), np.float32)
+    return Image(data, _affine(image, path))
+
+
+def read_volume(path: Path) -> Image:
+    """Read an image that must be 3D."""
+    image = read_image(path)
+    if image.data.ndim != 3:
+        raise InputError(f"{path} holds {image.data.shape[3]} volumes where one is expected. Split it.")
+    return image
+
+
+def write_image(image: Image, path: Path, seconds_per_volume: float | None = None) -> None:
+    """Write `.nii` or `.nii.gz` atomically, with matching qform and sform. Floats become float32, masks uint8."""
+    if not path.name.endswith((".nii", ".nii.gz")):
+        raise InputError(f"{path} must end in .nii.gz or .nii.")
+    data = image.data
+    dtype = np.dtype({"f": np.float32, "b": np.uint8}.get(data.dtype.kind, data.dtype.newbyteorder("=")))
+    dtype = np.dtype(np.int32) if dtype == np.int64 else dtype
+    header = nib.Nifti1Header()
+    header.set_data_shape(data.shape)
+    header.set_data_dtype(dtype)
+    header.set_qform(image.affine, 1)
+    header.set_sform(image.affine, 1)
+    header.set_xyzt_units("mm", "sec")
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(352)
+    if seconds_per_volume is not None:
+        header["pixdim"][4] = seconds_per_volume
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        stream = igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else file
+        with stream:
+            stream.write(header.binaryblock + bytes(4))
+            stream.write(_relaid(data.T, dtype).reshape(-1).data.cast("B"))

@@ -1,0 +1,124 @@
+"""Interpolation. A transform maps points of the target's world to the source's world."""
+
+from typing import Literal
+
+import numpy as np
+
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.parallel import kernel, map_chunks
+
+Order = Literal[0, 1, 3]
+POINTS_PER_CHUNK = 1 << 16
+
+
+@kernel
+def _lagrange(t: float, weights: np.ndarray) -> None:
+    """Third-order Lagrange weights of the samples at -1, 0, 1 and 2, for a point at t."""
+    weights[0] = -t * (t - 1) * (t - 2) / 6
+    weights[1] = (t + 1) * (t - 1) * (t - 2) / 2
+    weights[2] = -(t + 1) * t * (t - 2) / 2
+    weights[3] = (t + 1) * t * (t - 1) / 6
+
+
+@kernel
+def _interpolate(
+    data: np.ndarray, points: np.ndarray, matrix: np.ndarray, order: int, fill: float, clamp: bool, out: np.ndarray
+) -> None:
+    """Sample 4D data (channels last) at the voxel coordinates `matrix @ points`."""
+    nx, ny, nz, channels = data.shape
+    weights = np.empty((3, 4), np.float32)
+    total = np.empty(channels, np.float32)
+    for n in range(len(points)):
+        a, b, c = points[n, 0], points[n, 1], points[n, 2]
+        x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
+        y = matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + matrix[1, 3]
+        z = matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + matrix[2, 3]
+        inside = -0.501 <= x <= nx - 0.499 and -0.501 <= y <= ny - 0.499 and -0.501 <= z <= nz - 0.499
+        if not (inside or (clamp and np.isfinite(x + y + z))):
+            for channel in range(channels):
+                out[n, channel] = fill
+            continue
+        x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
+        i, j, k = int(x), int(y), int(z)
+        if order == 0:
+            for channel in range(channels):
+                out[n, channel] = data[int(x + 0.5), int(y + 0.5), int(z + 0.5), channel]
+        elif order == 1:
+            u, v, w = np.float32(x - i), np.float32(y - j), np.float32(z - k)
+            i1, j1, k1 = i + (u > 0), j + (v > 0), k + (w > 0)
+            for channel in range(channels):
+                p, q = data[i, j, k, channel], data[i, j1, k, channel]
+                r, s = data[i1, j, k, channel], data[i1, j1, k, channel]
+                p += w * (data[i, j, k1, channel] - p)
+                q += w * (data[i, j1, k1, channel] - q)
+                r += w * (data[i1, j, k1, channel] - r)
+                s += w * (data[i1, j1, k1, channel] - s)
+                p += v * (q - p)
+                out[n, channel] = p + u * (r + v * (s - r) - p)
+        else:
+            _lagrange(x - i, weights[0])
+            _lagrange(y - j, weights[1])
+            _lagrange(z - k, weights[2])
+            k0, k2, k3 = max(k - 1, 0), min(k + 1, nz - 1), min(k + 2, nz - 1)
+            w0, w1, w2, w3 = weights[2, 0], weights[2, 1], weights[2, 2], weights[2, 3]
+            for channel in range(channels):
+                total[channel] = 0
+            for di in range(4):
+                for dj in range(4):
+                    row = data[min(max(i + di - 1, 0), nx - 1), min(max(j + dj - 1, 0), ny - 1)]
+                    weight = weights[0, di] * weights[1, dj]
+                    for channel in range(np.uint64(channels)):
+                        along = w0 * row[k0, channel] + w1 * row[k, channel]
+                        total[channel] += weight * (along + w2 * row[k2, channel] + w3 * row[k3, channel])
+            for channel in range(channels):
+                out[n, channel] = total[channel]
+
+
+def _channels_last(image: Image) -> np.ndarray:
+    return np.ascontiguousarray(image.data, np.float32).reshape(*image.data.shape[:3], -1)
+
+
+def sample(image: Image, points: np.ndarray, order: Order = 1, fill: float | None = np.nan) -> np.ndarray:
+    """Values at world points (..., 3): nearest (0), trilinear (1) or third-order Lagrange (3).
+
+    Points outside the image get `fill`, or the nearest edge value if it is None.
+    """
+    data, flat = _channels_last(image), np.ascontiguousarray(points, np.float32).reshape(-1, 3)
+    matrix, out = np.linalg.inv(image.affine), np.empty((len(flat), data.shape[3]), np.float32)
+    how = (order, float(fill or 0), fill is None)
+    map_chunks(lambda a, b: _interpolate(data, flat[a:b], matrix, *how, out[a:b]), len(flat), POINTS_PER_CHUNK)
+    return out.reshape(points.shape[:-1] + image.data.shape[3:])
+
+
+def resample(
+    image: Image, grid: Grid, transform: np.ndarray | None = None, order: Order = 1, fill: float | None = np.nan
+) -> Image:
+    """The image on another grid, through an optional 4x4 world transform. `order` and `fill` are as in `sample`."""
+    target = grid.affine if transform is None else transform @ grid.affine
+    if image.grid.matches(Grid(grid.shape, target)):
+        return Image(np.asarray(image.data, np.float32), grid.affine)
+    data, matrix = _channels_last(image), np.linalg.inv(image.affine) @ target
+    out = np.empty((*grid.shape, data.shape[3]), np.float32)
+    plane = Grid((1, *grid.shape[1:]), np.eye(4)).positions().reshape(-1, 3)
+
+    def resample_planes(start: int, stop: int) -> None:
+        for index in range(start, stop):
+            shifted = matrix.copy()
+            shifted[:, 3] += index * matrix[:, 0]
+            _interpolate(
+                data, plane, shifted, order, float(fill or 0), fill is None, out[index].reshape(len(plane), -1)
+            )
+
+    map_chunks(resample_planes, grid.shape[0], max(1, POINTS_PER_CHUNK // len(plane)))
+    return Image(out.reshape(grid.shape + image.data.shape[3:]), grid.affine)
+
+
+def coarsen(image: Image, size: float) -> Image:
+    """A 3D image with voxels of at least `size` mm, smoothed against aliasing. NaN voxels are left out."""
+    current = image.grid.voxel_size
+    target = np.maximum(current, size)
+    if np.allclose(target, current, rtol=0.02):
+        return image
+    smoothed = weighted_smooth(image, np.ones((), np.float32), np.sqrt(target**2 - current**2), least_weight=0.1)
+    return resample(smoothed, image.grid.with_voxel_size(target), fill=None)

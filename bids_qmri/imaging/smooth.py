@@ -1,0 +1,74 @@
+"""Gaussian smoothing, with widths as FWHM in mm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_qmri.imaging.image import Image
+from bids_qmri.parallel import kernel, map_chunks
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+Width = float | Sequence[float] | np.ndarray
+
+
+@kernel
+def _convolve_rows(source: np.ndarray, taps: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
+    """Along the middle axis of 3D arrays, for the flat (first, middle) indices from start to stop."""
+    length, radius = source.shape[1], len(taps) // 2
+    for flat in range(start, stop):
+        i, j = flat // length, flat % length
+        row = result[i, j]
+        for other in range(max(j - radius, 0), min(j + radius + 1, length)):
+            weight, neighbour = taps[other - j + radius], source[i, other]
+            for k in range(len(row)):
+                row[k] += weight * neighbour[k]
+
+
+@kernel
+def _convolve_last(source: np.ndarray, taps: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
+    """Along the last axis of 2D arrays, for the rows from start to stop."""
+    length, radius = source.shape[1], len(taps) // 2
+    padded = np.zeros(length + 2 * radius, np.float32)
+    for i in range(start, stop):
+        for k in range(length):
+            padded[k + radius] = source[i, k]
+        row = result[i]
+        for tap in range(len(taps)):
+            weight, shifted = taps[tap], padded[tap : tap + length]
+            for k in range(length):
+                row[k] += weight * shifted[k]
+
+
+def _convolve(data: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
+    result = np.zeros(data.shape, np.float32)
+    rows = int(np.prod(data.shape[:axis])), data.shape[axis]
+    last = axis == data.ndim - 1
+    shape, count = (rows, rows[0]) if last else ((*rows, -1), rows[0] * rows[1])
+    convolve, source, target = _convolve_last if last else _convolve_rows, data.reshape(shape), result.reshape(shape)
+    map_chunks(lambda a, b: convolve(source, taps, target, a, b), count, max(1, count * (1 << 19) // data.size))
+    return result
+
+
+def gaussian(data: np.ndarray, sigma: Width) -> np.ndarray:
+    """Smooth the first three axes of finite data, taken as zero beyond the edge. `sigma` is in voxels."""
+    data = np.ascontiguousarray(data, np.float32)
+    for axis, width in enumerate(np.broadcast_to(sigma, 3)):
+        if width > 0.1 and data.shape[axis] > 1:
+            radius = int(4 * width + 0.5)
+            taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+            data = _convolve(data, (taps / taps.sum()).astype(np.float32), axis)
+    return data
+
+
+def smooth(image: Image, fwhm: Width) -> Image:
+    """Smooth by one width, or one per voxel axis. NaN counts as zero."""
+    sigma = np.asarray(fwhm) / FWHM_PER_SIGMA / image.grid.voxel_size
+    return image.with_data(gaussian(np.where(np.isfinite(image.data), image.data, 0), sigma))
+
+
+def weighted_smooth(image: Image, weight: np.ndarray, fwhm: Width, least_weight: float = 1e-6) -> Image:
+    """The local weighted mean of the finite voxels; NaN where the smoothed weight is not above `least_weight`."""
+    weight = np.where(np.isfinite(image.data), weight, 0).astype(np.float32)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        total, share = (smooth(image.with_data(part), fwhm).data for part in (image.data * weight, weight))
+        return image.with_data(np.where(share > least_weight, total / share, np.float32(np.nan)))

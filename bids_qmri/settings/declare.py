@@ -1,0 +1,151 @@
+"""How a field of a frozen dataclass becomes a flag, a TOML key and a line of the manual."""
+
+import argparse
+import dataclasses
+import difflib
+import types
+import typing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bids_qmri.errors import InputError
+from bids_qmri.files import parse_number, read_toml
+
+SettingsT = TypeVar("SettingsT")
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """Everything that is declared about one setting."""
+
+    name: str
+    default: Any
+    kind: type
+    many: bool
+    help: str
+    group: str = "Options"
+    choices: Sequence[str] = ()
+    aliases: Sequence[str] = ()
+    metavar: str | None = None
+    limits: tuple[float, float] | None = None
+    lengths: Sequence[int] = ()
+    parse: Callable[[Any], Any] | None = None
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    def convert(self, value: Any, origin: str) -> Any:
+        """The typed and checked value; `origin` names the flag, or the file and key, in errors."""
+        if not self.many:
+            return self._convert_one(value, origin)
+        values = list(value) if isinstance(value, list | tuple) else [value]
+        if values and self.lengths and len(values) not in self.lengths:
+            raise InputError(f"{origin} takes {' or '.join(map(str, self.lengths))} values, not {len(values)}.")
+        return tuple(self._convert_one(item, origin) for item in values)
+
+    def _convert_one(self, value: Any, origin: str) -> Any:
+        given = value
+        value = self.parse(value) if self.parse else value
+        if self.kind is bool:
+            if str(value).strip().lower() not in ("true", "false"):
+                raise InputError(f"{origin} is {given!r}; write true or false.")
+            return str(value).strip().lower() == "true"
+        if self.kind in (int, float):
+            number = parse_number(value)
+            if number is None or (self.kind is int and number != int(number)):
+                raise InputError(f"{origin} is {given!r}; write a {'whole ' if self.kind is int else ''}number.")
+            if self.limits and not self.limits[0] <= number <= self.limits[1]:
+                raise InputError(f"{origin} is {given}; choose a value from {self.limits[0]:g} to {self.limits[1]:g}.")
+            return self.kind(number)
+        if not isinstance(value, str | Path):
+            raise InputError(f"{origin} is {given!r}; write text, in quotes.")
+        if not self.choices:
+            return self.kind(value)
+        for choice in self.choices:
+            if choice.lower() == str(value).strip().lower():
+                return choice
+        raise InputError(f"{origin} is {given!r}; choose from {', '.join(self.choices)}.")
+
+
+def option(default: Any, help: str, **details: Any) -> Any:
+    """Declare a setting as a dataclass field; `details` are the optional fields of `Option`.
+
+    The annotation gives the type: bool, int, float, str or Path, `X | None`, or `tuple[X, ...]`.
+    """
+    return dataclasses.field(default=default, metadata={"help": help, **details})
+
+
+def options(settings_class: type) -> Iterator[Option]:
+    """The settings that a class declares."""
+    for field in dataclasses.fields(settings_class):
+        kind: Any = field.type
+        if isinstance(kind, types.UnionType):
+            kind = typing.get_args(kind)[0]
+        many = typing.get_origin(kind) is tuple
+        yield Option(field.name, field.default, typing.get_args(kind)[0] if many else kind, many, **field.metadata)
+
+
+def describe(setting: Option) -> str:
+    """The help text with the default."""
+    if setting.default in (None, (), "") or setting.kind is bool:
+        return setting.help
+    values = setting.default if setting.many else [setting.default]
+    return f"{setting.help} (default: {' '.join(f'{v:g}' if isinstance(v, float) else str(v) for v in values)})"
+
+
+def add_options(parser: argparse.ArgumentParser, settings_class: type) -> None:
+    """Add a flag for each setting, and `--config`. Underscores may stand for hyphens."""
+    groups: dict[str, Any] = {}
+    for setting in options(settings_class):
+        if setting.group not in groups:
+            groups[setting.group] = parser.add_argument_group(setting.group)
+        how: dict[str, Any] = {"dest": setting.name, "default": argparse.SUPPRESS}
+        if setting.kind is bool:
+            how["action"] = "store_true"
+        else:
+            fallback = {Path: "FILE", int: "N", float: "X"}.get(setting.kind, "NAME")
+            how["metavar"] = setting.metavar or "|".join(setting.choices) or fallback
+            how |= {"nargs": "+", "action": "extend"} if setting.many else {}
+        groups[setting.group].add_argument(setting.flag, help=describe(setting).replace("%", "%%"), **how)
+        if hidden := sorted({f"--{setting.name}", *setting.aliases} - {setting.flag}):
+            groups[setting.group].add_argument(*hidden, help=argparse.SUPPRESS, **how)
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings by their flag names; flags win")
+
+
+def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
+    """Checked values from a TOML file. Relative paths in it start from its folder."""
+    declared = {setting.name: setting for setting in options(settings_class)}
+    values = {}
+    for key, value in read_toml(path).items():
+        name = key.strip().replace("-", "_")
+        if name not in declared:
+            near = difflib.get_close_matches(name.lower(), declared, 1)
+            remedy = f"Did you mean {near[0].replace('_', '-')}?" if near else "--help lists the names."
+            raise InputError(f"{path}: {key} is not a setting. {remedy}")
+        setting = declared[name]
+        values[name] = setting.convert(value, f"{path}: {key}")
+        if setting.kind is Path:
+            values[name] = tuple(path.parent / p for p in values[name]) if setting.many else path.parent / values[name]
+    return values
+
+
+def from_arguments(settings_class: type[SettingsT], args: argparse.Namespace) -> SettingsT:
+    """Settings from the flags, then the `--config` file, then the defaults."""
+    values = read_settings_file(settings_class, args.config) if args.config else {}
+    for setting in options(settings_class):
+        if hasattr(args, setting.name):
+            values[setting.name] = setting.convert(getattr(args, setting.name), setting.flag)
+    return settings_class(**values)
+
+
+def as_record(settings: Any) -> Mapping[str, Any]:
+    """The settings under their TOML keys. Files appear by name alone, so that no local path is published."""
+    record = {}
+    for setting in options(type(settings)):
+        value = getattr(settings, setting.name)
+        if value is not None and value != ():
+            items = [v.name if isinstance(v, Path) else v for v in (value if setting.many else [value])]
+            record[setting.flag[2:]] = items if setting.many else items[0]
+    return record

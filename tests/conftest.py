@@ -1,0 +1,30 @@
+"""Fixtures that every test may use."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+from scipy.spatial.transform import Rotation
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real scans, reference results and the independent phantom."""
+    folder = os.environ.get("BIDS_QMRI_SHARED")
+    if not folder or not Path(folder, "data").is_dir():
+        pytest.skip("needs the shared data: set BIDS_QMRI_SHARED")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def oblique():
+    """An affine with unequal voxel sizes, a flipped axis and a rotation about all three."""
+    affine = np.eye(4)
+    affine[:3, :3] = Rotation.from_euler("xyz", [12, -7, 21], degrees=True).as_matrix() @ np.diag([-2.0, 1.5, 2.5])
+    affine[:3, 3] = [31, -44, -18]
+    return affine
