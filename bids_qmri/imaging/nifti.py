@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
-_DAMAGE: tuple[type[Exception], ...] = (
+_DAMAGE: tuple[Any, ...] = (
     nib.filebasedimages.ImageFileError,
     nib.spatialimages.HeaderDataError,
     zlib.error,
