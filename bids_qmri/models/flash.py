@@ -13,7 +13,9 @@ Values = Any  # a float, or an array that broadcasts
 MT_B1_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
 
 
-def flash_signal(amplitude: Values, r1: Values, angle: Values, repetition_time: float, saturation: Values = 0.0) -> Values:
+def flash_signal(
+    amplitude: Values, r1: Values, angle: Values, repetition_time: float, saturation: Values = 0.0
+) -> Values:
     """Steady-state signal. `angle` is the actual one; `saturation` is the share of Mz that one MT pulse removes."""
     decay = np.exp(-r1 * repetition_time)
     return amplitude * np.sin(angle) * (1 - decay) / (1 - (1 - saturation) * decay * np.cos(angle))

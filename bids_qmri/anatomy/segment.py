@@ -1,0 +1,233 @@
+"""Grey matter, white matter and CSF with partial volume, from any co-registered channels of one head."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_qmri.anatomy.normalise import NoBrainError, normalise
+from bids_qmri.anatomy.priors import class_priors
+from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
+from bids_qmri.imaging.image import Image, bounding_box
+from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
+from bids_qmri.imaging.resample import resample, sample
+from bids_qmri.imaging.smooth_field import SplineField
+from bids_qmri.imaging.warp import Warp, transform_points, volume_change
+from bids_qmri.models.tissue_mixture import CSF, GM, OTHER, WM, TissueMixture
+from bids_qmri.parallel import map_chunks
+
+REGION_MM = 7.0  # beyond the template's brain
+FIT_VOXELS = 100_000
+FIT_ROUNDS = 24
+MRF_SWEEPS = 3
+VOXELS_PER_CHUNK = 1 << 14
+KNOTS_PER_FWHM = 1.5
+# Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
+NO_BRAIN_DICE, DOUBTFUL_DICE = 0.6, 0.72
+PLAUSIBLE_LITRES = (0.7, 1.8)
+
+
+@dataclass(frozen=True)
+class SegmentationOptions:
+    """`gaussians` are those of GM, WM, CSF and the rest. `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's."""
+
+    gaussians: tuple[int, ...] = (1, 1, 1, 4)
+    bias_fwhm: float = 60.0
+    mrf: float = 1.0
+    cleanup: str = "light"
+    priors: tuple[Image, ...] = ()
+    mask: Image | None = None
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """Tissue fractions and the brain mask on the channels' grid, the warp from MNI space, and how far to trust them."""
+
+    probabilities: dict[str, Image]
+    brain_mask: Image
+    warp: Warp
+    template_dice: float
+    brain_coverage: float
+    warnings: tuple[str, ...] = ()
+
+    def volumes_ml(self) -> dict[str, float]:
+        return {
+            name: float(p.data.sum(dtype=float)) * p.grid.voxel_volume / 1000 for name, p in self.probabilities.items()
+        }
+
+    def labels(self) -> Image:
+        """1 for GM, 2 for WM, 3 for CSF and 0 outside the brain mask."""
+        grey, white, fluid = (self.probabilities[tissue].data for tissue in TISSUES)
+        labels = np.where(fluid > np.maximum(grey, white), np.uint8(3), 1 + (white > grey).astype(np.uint8))
+        return self.brain_mask.with_data(labels * (self.brain_mask.data & (grey + white + fluid > 0.5)))
+
+
+@dataclass(frozen=True)
+class _Region:
+    """The voxels in and around the brain. `mask` is cropped to `box`; the arrays have one column per voxel."""
+
+    box: tuple[slice, ...]
+    mask: Image
+    points: np.ndarray
+    values: np.ndarray
+    log_priors: np.ndarray
+
+
+def _select_region(channels: Sequence[Image], warp: Warp, template: Template, user_mask: Image | None) -> _Region:
+    grid, atlas = channels[0].grid, class_priors(template)
+    coarse = grid.with_voxel_size(np.maximum(grid.voxel_size, WORKING_VOXEL_MM))
+    distance = warp.to_subject(atlas.with_data(atlas.data[..., -1]), coarse, fill=2 * REGION_MM)
+    inside = resample(distance, grid, order=0, fill=None).data < REGION_MM
+    if user_mask is not None:
+        inside &= dilate(resample(user_mask, grid, fill=0).data > 0.5)
+    for channel in channels:
+        inside &= np.isfinite(channel.data)
+    if inside.sum() < 1000:
+        raise NoBrainError("hardly a voxel lies where the brain should be")
+    box = bounding_box(inside)
+    mask = Image(np.ascontiguousarray(inside[box]), grid.cropped(box).affine)
+    points = transform_points(mask.affine, np.argwhere(mask.data).astype(np.float32))
+    priors = sample(atlas.with_data(atlas.data[..., :-1]), warp.template_points(points), fill=None)
+    values = np.stack([channel.data[box][mask.data] for channel in channels])
+    return _Region(box, mask, points, values, np.log(np.ascontiguousarray(priors.T)))
+
+
+def _fit_mixture(region: _Region, options: SegmentationOptions) -> tuple[TissueMixture, np.ndarray]:
+    """The mixture, and the region's values freed of bias and scaled to white matter."""
+    chosen = np.sort(np.random.default_rng(0).permutation(len(region.points))[:FIT_VOXELS])
+    raw, log_priors = region.values[:, chosen], region.log_priors[:, chosen]
+    priors, points = np.exp(log_priors), region.points[chosen]
+    white = priors[WM] > 0.8 * priors[WM].max()
+    levels = np.median(raw[:, white], axis=1)
+    if not (levels > 0).all():
+        raise NoBrainError("there is no signal where white matter should be")
+    spline = SplineField(region.mask.grid.with_voxel_size(5.0), (options.bias_fwhm or 200) / KNOTS_PER_FWHM)
+    cells = spline.cells(points)
+    log_bias = [Image(np.full((1, 1, 1), np.log(level), np.float32), np.eye(4)) for level in levels]
+
+    def corrected(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        return np.clip(values * np.exp(-np.stack([sample(field, where, fill=None) for field in log_bias])), -0.3, 3)
+
+    logs = np.log(np.maximum(raw, 0.05 * levels[:, None]))
+    if options.bias_fwhm:
+        log_bias = [spline.fit_samples(cells, each, white.astype(float)) for each in logs]
+    values = corrected(raw, points)
+    mixture = TissueMixture.from_priors(values, priors, options.gaussians)
+    for number in range(FIT_ROUNDS):
+        posterior = mixture.posterior(values, log_priors)
+        mixture = mixture.refitted(values, posterior)
+        if options.bias_fwhm and number % 3 == 1:
+            states = (mixture.fractions[:, [GM, WM]] == 1).any(1)
+            for c, each in enumerate(logs):
+                means = np.maximum(mixture.means[states, c], 0.05)
+                weights = posterior[states] * (means**2 / mixture.covariances[states, c, c])[:, None]
+                total = weights.sum(0) + 1e-9
+                log_bias[c] = spline.fit_samples(cells, each - np.log(means) @ weights / total, total)
+            values = corrected(raw, points)
+    return mixture, corrected(region.values, region.points)
+
+
+def _classify(region: _Region, mixture: TissueMixture, values: np.ndarray, mrf: float) -> np.ndarray:
+    """Fractions (x, y, z, 4) of GM, WM, CSF and the rest, by mean-field sweeps over the six neighbours."""
+    padded = np.pad(region.mask.data, 1)
+    where, size = np.flatnonzero(padded), region.mask.grid.voxel_size
+    fractions = np.zeros((padded.size, 4), np.float32)
+    fractions[:, OTHER] = 1
+    closeness = (1 / size / (2 / size).sum()).astype(np.float32)
+    coupling = 3 * mrf / size.mean()  # larger voxels resemble their neighbours less
+
+    def update(start: int, stop: int, coupled: bool) -> np.ndarray:
+        here, neighbours = where[start:stop], None
+        if coupled:
+            pairs = (fractions.take(here - step, 0) + fractions.take(here + step, 0) for step in padded.strides)
+            neighbours = np.add.reduce([weight * pair for weight, pair in zip(closeness, pairs, strict=True)]).T
+        posterior = mixture.posterior(values[:, start:stop], region.log_priors[:, start:stop], neighbours, coupling)
+        return posterior.T @ mixture.tissues
+
+    for sweep in range(1 + MRF_SWEEPS if mrf else 1):
+        parts = map_chunks(lambda start, stop: update(start, stop, sweep > 0), len(where), VOXELS_PER_CHUNK)  # noqa: B023
+        fractions[where] = np.concatenate(parts)
+    return fractions.reshape(*padded.shape, 4)[1:-1, 1:-1, 1:-1]
+
+
+def _clean_up(fractions: np.ndarray, voxel_mm: float, cleanup: str) -> tuple[list[np.ndarray], np.ndarray]:
+    """GM, WM and CSF without the sheets and islands that are not brain, and the brain mask."""
+    grey, white, fluid = (np.ascontiguousarray(fractions[..., index]) for index in (GM, WM, CSF))
+
+    def steps(mm: float) -> int:
+        return max(1, round(mm / voxel_mm))
+
+    solid = grey + white > 0.5
+    if cleanup != "none":
+        thinness = steps(1.5 if cleanup == "light" else 3.0)
+        core = largest_component(erode(solid, thinness) | (white > 0.5) & erode(solid))
+        solid = dilate(core, thinness + steps(2.0 if cleanup == "light" else 1.0), within=solid)
+    margin = steps(4.0)
+    hull = fill_holes(erode(dilate(np.pad(solid, margin + 1), margin), margin))[(slice(margin + 1, -margin - 1),) * 3]
+    brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5) if cleanup == "none" else None
+    if brain is None:
+        kept = dilate(solid) | erode(hull, margin)
+        grey, white = grey * kept, white * kept
+        brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5)
+    near = dilate(brain)
+    return [np.where(near & (each > 1e-3), np.minimum(each, 1), 0) for each in (grey, white, fluid)], brain
+
+
+def _checked(result: Segmentation) -> Segmentation:
+    """Refuse a result that is no brain, and note whatever else is doubtful."""
+    if not result.template_dice >= NO_BRAIN_DICE:
+        raise NoBrainError(f"its white matter does not resemble the template's (Dice {result.template_dice:.2f})")
+    volumes, warnings = result.volumes_ml(), []
+    litres = (volumes["GM"] + volumes["WM"]) / 1000
+    if result.template_dice < DOUBTFUL_DICE:
+        warnings.append(
+            f"White matter matches the template poorly (Dice {result.template_dice:.2f}). Look at the outlines."
+        )
+    if result.brain_coverage < 0.97:
+        warnings.append(f"The images cover {result.brain_coverage:.0%} of the brain, so tissue volumes are too small.")
+    elif not PLAUSIBLE_LITRES[0] < litres < PLAUSIBLE_LITRES[1]:
+        warnings.append(
+            f"Grey and white matter come to {litres:.2f} litres, unusual in an adult. Look at the outlines."
+        )
+    if not 0.7 < volumes["GM"] / volumes["WM"] < 2.8:
+        warnings.append(
+            f"There is {volumes['GM'] / volumes['WM']:.1f} times as much grey as white matter. Look at the outlines."
+        )
+    if volume_change(result.warp.forward).data.min() <= 0:
+        warnings.append("The warp to the template folds over. Look at the alignment.")
+    return replace(result, warnings=tuple(warnings))
+
+
+def dice(first: np.ndarray, second: np.ndarray) -> float:
+    """The overlap of two masks."""
+    return 2 * np.count_nonzero(first & second) / max(np.count_nonzero(first) + np.count_nonzero(second), 1)
+
+
+def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:
+    """Segment images on one grid, such as a T1w image, or R1 and MTsat with the air set to zero.
+
+    The first channel guides the warp to the template. NaN marks what was not imaged. Raises NoBrainError.
+    """
+    options, template, grid = options or SegmentationOptions(), default_template(), channels[0].grid
+    warp = normalise(channels[0], template)
+    if options.priors:
+        own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
+        template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
+    region = _select_region(channels, warp, template, options.mask)
+    mixture, values = _fit_mixture(region, options)
+    parts, brain = _clean_up(
+        _classify(region, mixture, values, options.mrf), float(grid.voxel_size.mean()), options.cleanup
+    )
+    allowed = np.True_ if options.mask is None else resample(options.mask, region.mask.grid, fill=0).data > 0.5
+
+    def uncropped(part: np.ndarray) -> Image:
+        whole = np.zeros(grid.shape, part.dtype)
+        whole[region.box] = part * allowed
+        return Image(whole, grid.affine)
+
+    probabilities = {tissue: uncropped(part) for tissue, part in zip(TISSUES, parts, strict=True)}
+    in_subject = warp.subject_points(template.brain.grid)
+    seen = np.isfinite(sample(channels[0], in_subject, 0))
+    overlap = dice(sample(probabilities["WM"], in_subject, fill=0) > 0.5, (template.priors["WM"].data > 0.5) & seen)
+    coverage = float(seen[template.brain.data > 0.5].mean())
+    return _checked(Segmentation(probabilities, uncropped(brain), warp, overlap, coverage))

@@ -1,0 +1,77 @@
+"""Templates: the embedded one, and those of TemplateFlow."""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.resample import coarsen, resample
+
+DEFAULT_SPACE = "MNI152NLin2009cAsym"
+TISSUES = ("GM", "WM", "CSF")
+WORKING_VOXEL_MM = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """A T1-weighted head, its brain mask (0 or 1) and its tissue priors, which may be absent, on one grid."""
+
+    name: str
+    t1w: Image
+    brain: Image
+    priors: dict[str, Image]
+
+    @functools.cached_property
+    def distance(self) -> Image:
+        """Millimetres from the brain's surface, negative inside."""
+        inside, size = self.brain.data > 0.5, self.brain.grid.voxel_size
+        inward, outward = (ndimage.distance_transform_edt(side, size) - size.mean() / 2 for side in (inside, ~inside))
+        return self.brain.with_data(np.where(inside, -inward, outward).astype(np.float32))
+
+
+def embedded_image(ending: str) -> Image:
+    """An embedded file by the end of its name, such as `res-02_desc-head_mask`."""
+    return read_volume(Path(__file__).parent / "mni" / f"tpl-{DEFAULT_SPACE}_{ending}.nii.gz")
+
+
+@functools.cache
+def default_template() -> Template:
+    """MNI152NLin2009cAsym at 2 mm, which needs no network."""
+    priors = {tissue: embedded_image(f"res-02_label-{tissue}_probseg") for tissue in TISSUES}
+    return Template(DEFAULT_SPACE, embedded_image("res-02_T1w"), embedded_image("res-02_desc-brain_mask"), priors)
+
+
+def load_template(name: str) -> Template:
+    """The embedded template, or another by its TemplateFlow name, as in `MNIPediatricAsym:cohort-2`."""
+    if name == DEFAULT_SPACE:
+        return default_template()
+    space, _, cohort = name.partition(":cohort-")
+
+    def fetch(**query: Any) -> Image | None:
+        try:
+            from templateflow import api
+
+            query |= {"cohort": cohort or None, "atlas": None, "hemi": None, "extension": [".nii", ".nii.gz"]}
+            found = api.get(space, resolution=2, **query) or api.get(space, resolution=1, **query)
+            return read_volume(Path(found[0] if isinstance(found, list) else found)) if found else None
+        except Exception as error:  # TemplateFlow passes on whatever its cache or its HTTP client raises
+            raise InputError(
+                f"--template {name} is not in the TemplateFlow cache and could not be fetched ({type(error).__name__}). "
+                "Fetch it on a machine with a network, and point TEMPLATEFLOW_HOME at that cache."
+            ) from None
+
+    t1w = fetch(suffix="T1w", desc=None)
+    brain = t1w and (fetch(suffix="mask", desc="brain") or fetch(suffix="mask", label="brain"))
+    if t1w is None or brain is None:
+        raise InputError(f"--template {name}: TemplateFlow has no T1w image with a brain mask by that name. Check it.")
+    t1w = coarsen(t1w, WORKING_VOXEL_MM)
+    found = {tissue: fetch(suffix="probseg", label=tissue, desc=None) for tissue in TISSUES}
+    priors = {tissue: resample(image, t1w.grid, fill=0) for tissue, image in found.items() if image}
+    inside = (resample(brain, t1w.grid, fill=0).data > 0.5).astype(np.float32)
+    return Template(space + (f"+{cohort}" if cohort else ""), t1w, t1w.with_data(inside), priors)

@@ -1,0 +1,72 @@
+"""Fields that vary slowly: penalised spline fits, and filling beyond a mask."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import linalg
+
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.smooth import smooth
+
+
+def _spline_basis(count: int, voxel_size: float, spacing: float) -> np.ndarray:
+    """Cubic B-splines `spacing` mm apart at the voxels of one axis, shape (voxels, splines)."""
+    positions = (np.arange(count) - (count - 1) / 2) * voxel_size / spacing
+    splines = int(np.ceil(2 * positions[-1])) + 3
+    distance = abs(positions[:, None] - (np.arange(splines) - (splines - 1) / 2))
+    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+
+
+def _contract(volume: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    for matrix in matrices:
+        volume = np.tensordot(volume, matrix, (0, 0))
+    return volume
+
+
+class SplineField:
+    """Weighted least-squares fits of a cubic spline with a bending penalty, on one coarse grid."""
+
+    def __init__(self, grid: Grid, spacing: float, stiffness: float = 1e-2) -> None:
+        """Knots lie `spacing` mm apart. `stiffness` weighs the bending against the data of a well-filled knot."""
+        self.grid = grid
+        self.bases = [_spline_basis(n, size, spacing) for n, size in zip(grid.shape, grid.voxel_size, strict=True)]
+        self.counts = [basis.shape[1] for basis in self.bases]
+        self.penalty = np.zeros((int(np.prod(self.counts)),) * 2)
+        for orders in ((2, 0, 0), (0, 2, 0), (0, 0, 2), (1, 1, 0), (1, 0, 1), (0, 1, 1)):
+            differences = [np.diff(np.eye(n), order, axis=0) for n, order in zip(self.counts, orders, strict=True)]
+            self.penalty += stiffness * (3 - max(orders)) * reduce(np.kron, [d.T @ d for d in differences])
+
+    def fit(self, weighted_values: np.ndarray, weights: np.ndarray) -> Image:
+        """The field closest to values that are given already multiplied by their weights."""
+        products = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1) for basis in self.bases]
+        normal = _contract(weights.astype(float), products).reshape(np.repeat(self.counts, 2))
+        normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(self.penalty.shape)
+        normal += normal.diagonal().max() * (self.penalty + 1e-8 * np.eye(len(normal)))
+        target = _contract(weighted_values.astype(float), self.bases).ravel()
+        coefficients = linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), target, check_finite=False)
+        field = _contract(coefficients.reshape(self.counts), [basis.T for basis in self.bases])
+        return Image(field.astype(np.float32), self.grid.affine)
+
+    def cells(self, points: np.ndarray) -> np.ndarray:
+        """Flat index of the voxel nearest to each world point (n, 3)."""
+        inverse = np.linalg.inv(self.grid.affine)
+        indices = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(int)
+        return np.ravel_multi_index(tuple(indices.T), self.grid.shape, mode="clip")
+
+    def fit_samples(self, cells: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Image:
+        """The field closest to scattered values in the given cells."""
+        sums = (np.bincount(cells, each, int(np.prod(self.grid.shape))) for each in (values * weights, weights))
+        return self.fit(*(total.reshape(self.grid.shape) for total in sums))
+
+
+def smooth_and_extend(image: Image, weight: np.ndarray, fwhm: float) -> Image:
+    """Weighted smoothing that hands over to ever wider kernels where the weights (0 to 1) run out."""
+    weight = np.where(np.isfinite(image.data), weight, 0).astype(np.float32)
+    weighted = np.where(weight > 0, image.data, 0) * weight
+    result = np.full(weight.shape, weighted.sum(dtype=float) / weight.sum(dtype=float), np.float32)
+    base = max(fwhm, 2 * image.grid.voxel_size.min())
+    for width in (8 * base, 4 * base, 2 * base, fwhm):
+        total, share = (smooth(image.with_data(part), width).data for part in (weighted, weight))
+        handover = np.maximum(0.02 * share.max() - share, 0)
+        result = (total + handover * result) / (share + handover)
+    return image.with_data(result)
