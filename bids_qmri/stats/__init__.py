@@ -1,0 +1,1 @@
+"""Voxel-wise group statistics on arrays."""
