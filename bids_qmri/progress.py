@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -34,3 +34,21 @@ def track(items: Collection[Item], name: str) -> Iterator[Item]:
             log.info("%s: %d of %d", name, done, len(items))
             last_line = time.perf_counter()
         yield item
+
+
+class _Handler(logging.Handler):
+    """One plain line per message on standard error, clear of any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        wipe = "\r\033[K" if sys.stderr.isatty() else ""
+        with suppress(OSError):
+            sys.stderr.write(f"{wipe}{time.strftime('%H:%M:%S')} {level}{record.getMessage()}\n")
+
+
+def configure_logging(level: int) -> None:
+    """Send the package's messages from `level` up to standard error."""
+    logger = logging.getLogger("bids_qmri")
+    logger.setLevel(level)
+    if not any(isinstance(handler, _Handler) for handler in logger.handlers):
+        logger.addHandler(_Handler())

@@ -2,40 +2,82 @@
 
 import argparse
 import importlib
+import io
 import logging
+import os
 import pkgutil
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from types import ModuleType
 
 from bids_qmri import __version__
-from bids_qmri.cli import commands
+from bids_qmri.cli import app, commands
 from bids_qmri.errors import InputError
+from bids_qmri.progress import configure_logging
 
-log = logging.getLogger("bids_qmri")
+USAGE = "bids_qmri BIDS_DIR OUT_DIR participant|group [options]\n       bids_qmri COMMAND ... (each has its own --help)"
+INTERRUPTED = 130
 
 
-def load_commands() -> dict[str, ModuleType]:
-    """The command modules by command name."""
-    names = (module.name for module in pkgutil.iter_modules(commands.__path__) if not module.name.startswith("_"))
-    return {name.replace("_", "-"): importlib.import_module(f"{commands.__name__}.{name}") for name in names}
+def command_names() -> list[str]:
+    return [each.name.replace("_", "-") for each in pkgutil.iter_modules(commands.__path__) if each.name[0] != "_"]
+
+
+def load_command(name: str) -> ModuleType:
+    return importlib.import_module(f"{commands.__name__}.{name.replace('-', '_')}")
+
+
+def _overview() -> str:
+    lines = ["R1, R2*, PD and MTsat maps from qMRI-BIDS data, and their group analysis."]
+    modules = {name: load_command(name) for name in command_names()}
+    for group in commands.GROUPS:
+        members = [
+            f"  {name:<14}{str(each.__doc__).splitlines()[0]}" for name, each in modules.items() if group == each.GROUP
+        ]
+        lines += ["", f"{group}:", *members] if members else []
+    return "\n".join(lines)
+
+
+def build_parser(command: str | None = None) -> argparse.ArgumentParser:
+    """The parser of a command, or of the BIDS App."""
+    module = load_command(command) if command else app
+    parser = argparse.ArgumentParser(
+        f"bids_qmri {command}" if command else "bids_qmri",
+        usage=None if command else USAGE,
+        description=module.__doc__ if command else _overview(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"bids_qmri {__version__}")
+    parser.add_argument("-v", "--verbose", action="count", default=0, help="say more: the plan, times and tracebacks")
+    module.add_arguments(parser)
+    parser.set_defaults(_run=module.run)
+    return parser
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    """A call whose third positional is a level is the BIDS App, even if its dataset is named like a command."""
+    command = arguments[0] if arguments and arguments[0] in command_names() else None
+    if command and arguments[2:3] and arguments[2] in app.LEVELS and not arguments[1].startswith("-"):
+        command = None
+    elif command and set(arguments) & set(app.LEVELS):
+        with suppress(SystemExit), redirect_stderr(io.StringIO()), redirect_stdout(io.StringIO()):
+            return build_parser().parse_args(arguments)
+    return build_parser(command).parse_args(arguments[bool(command) :])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return the exit status: 0 done, 1 partly failed, 2 nothing could start."""
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    command = load_commands()[arguments[0]]
-    parser = argparse.ArgumentParser(
-        f"bids_qmri {arguments[0]}", description=command.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("--version", action="version", version=f"bids_qmri {__version__}")
-    parser.add_argument("-v", "--verbose", action="count", default=0, help="say more")
-    command.add_arguments(parser)
-    args = parser.parse_args(arguments[1:])
-    logging.basicConfig(format="%(message)s")
-    log.setLevel(logging.DEBUG if args.verbose else logging.INFO)
+    args = _parse(list(sys.argv[1:] if argv is None else argv))
+    configure_logging(logging.DEBUG if args.verbose else logging.INFO)
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):  # our own threads share out the CPUs
+        os.environ.setdefault(name, "1")
     try:
-        return command.run(args)
-    except (InputError, OSError) as error:
-        print(f"bids_qmri: error: {error}", file=sys.stderr)
+        return args._run(args)
+    except (InputError, OSError, MemoryError) as error:
+        print(f"bids_qmri: error: {error or 'out of memory'}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        print("bids_qmri: interrupted; the same command finishes the job", file=sys.stderr)
+        return INTERRUPTED

@@ -29,8 +29,8 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         """Whether the voxels coincide, to the precision of a NIfTI header."""
-        tolerance = 1e-3 * self.voxel_size.min()
-        return self.shape == other.shape and np.allclose(self.affine, other.affine, rtol=0, atol=tolerance)
+        drift = abs(self.affine - other.affine)[:3] @ [*self.shape, 1]
+        return self.shape == other.shape and bool(drift.max() < 5e-3 * self.voxel_size.min())
 
     def with_voxel_size(self, size: float | np.ndarray) -> "Grid":
         """A grid with the same centre and axes that covers this one with voxels of `size` mm."""

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
 from bids_qmri.imaging.image import Grid, Image
-from bids_qmri.imaging.resample import coarsen, sample
+from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.parallel import kernel
 
@@ -175,6 +175,17 @@ class Pyramid:
             self._levels[size] = level
         return self._levels[size]
 
+    def overview(self) -> Image:
+        """A level of some 30 to 60 voxels along the longest side."""
+        finest = float(np.median(self.grid.voxel_size))
+        return self.at(finest * 2 ** max(0, int(np.log2((self.grid.voxel_size * self.grid.shape).max() / 30 / finest))))
+
+    def centre(self) -> np.ndarray:
+        """The middle of the object, in the world."""
+        level = self.overview()
+        inside = np.argwhere(level.data > SIGNAL_SHARE)
+        return level.affine[:3, :3] @ inside.mean(0) + level.affine[:3, 3] if len(inside) else self.grid.centre
+
 
 def can_register(*grids: Grid) -> bool:
     """Whether the images are thick enough for a 3D transform to be estimated."""
@@ -201,6 +212,20 @@ def register_rigid(fixed: Image | Pyramid, moving: Image | Pyramid, start: np.nd
         matcher = Matcher(fixed_level, moving_level, points, 48 if voxels > 100_000 else 24)
         result = matcher.align(result.transform, tolerance=3e-3 if last else 2e-2)
     return result
+
+
+def edge_agreement(fixed: Pyramid, moving: Pyramid, transform: np.ndarray) -> float:
+    """How nearly the edges of two images are parallel, whatever their signs: about 0 by chance, and 1 at best."""
+    finest = max(float(np.median(each.grid.voxel_size)) for each in (fixed, moving))
+    size = finest * 2 ** max(0, int(np.log2((fixed.grid.voxel_size * fixed.grid.shape).max() / 60 / finest)))
+    first = fixed.at(size)
+    second = resample(moving.at(size), first.grid, transform)
+    a, b = (np.stack(np.gradient(image.data, *first.grid.voxel_size)) for image in (first, second))
+    strength = np.sqrt((a**2).sum(0) * (b**2).sum(0))
+    used = (strength > 0) & ((first.data > SIGNAL_SHARE) | (second.data > SIGNAL_SHARE))
+    if used.sum() < 100:
+        return 0.0
+    return float(1.5 * ((a * b).sum(0)[used] ** 2 / strength[used]).sum() / strength[used].sum() - 0.5)
 
 
 def rigid_parameters(transform: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

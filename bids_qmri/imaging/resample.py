@@ -94,11 +94,18 @@ def sample(image: Image, points: np.ndarray, order: Order = 1, fill: float | Non
 def resample(
     image: Image, grid: Grid, transform: np.ndarray | None = None, order: Order = 1, fill: float | None = np.nan
 ) -> Image:
-    """The image on another grid, through an optional 4x4 world transform. `order` and `fill` are as in `sample`."""
+    """The image on another grid, through an optional 4x4 world transform. `order` and `fill` are as in `sample`.
+
+    Where the voxels coincide nothing is interpolated, and the result may share the image's array.
+    """
     target = grid.affine if transform is None else transform @ grid.affine
-    if image.grid.matches(Grid(grid.shape, target)):
-        return Image(np.asarray(image.data, np.float32), grid.affine)
-    data, matrix = _channels_last(image), np.linalg.inv(image.affine) @ target
+    matrix = np.linalg.inv(image.affine) @ target
+    corner = np.rint(matrix[:3, 3]).astype(int)
+    box = tuple(slice(start, start + count) for start, count in zip(corner, grid.shape, strict=True))
+    within = corner.min() >= 0 and (corner + grid.shape <= image.grid.shape).all()
+    if within and image.grid.cropped(box).matches(Grid(grid.shape, target)):
+        return Image(np.ascontiguousarray(image.data[box], np.float32), grid.affine)
+    data = _channels_last(image)
     out = np.empty((*grid.shape, data.shape[3]), np.float32)
     plane = Grid((1, *grid.shape[1:]), np.eye(4)).positions().reshape(-1, 3)
 
@@ -122,3 +129,13 @@ def coarsen(image: Image, size: float) -> Image:
         return image
     smoothed = weighted_smooth(image, np.ones((), np.float32), np.sqrt(target**2 - current**2), least_weight=0.1)
     return resample(smoothed, image.grid.with_voxel_size(target), fill=None)
+
+
+def noise_share(source: Grid, grid: Grid, transform: np.ndarray) -> np.ndarray:
+    """The share of white noise's variance that third-order resampling leaves in each voxel of `grid`."""
+    offsets = np.linspace(0, 1, 33)
+    weights = np.empty((len(offsets), 4), np.float32)
+    for offset, row in zip(offsets, weights, strict=True):
+        _lagrange(offset, row)
+    voxels = Grid(grid.shape, np.linalg.inv(source.affine) @ transform @ grid.affine).positions()
+    return (weights**2).sum(1)[np.rint(voxels % 1 * (len(offsets) - 1)).astype(np.uint8)].prod(-1)

@@ -1,0 +1,31 @@
+"""The BIDS App: `bids_qmri BIDS_DIR OUT_DIR participant|group`."""
+
+import argparse
+from pathlib import Path
+
+from bids_qmri.settings.app import Settings
+from bids_qmri.settings.declare import add_options, from_arguments
+
+LEVELS = ("participant", "group")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="the qMRI-BIDS dataset; it is never written to")
+    parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="the derivative dataset to write")
+    levels = "participant: maps, tissue classes and a report per subject; group: template space, tables and statistics"
+    parser.add_argument("level", choices=LEVELS, metavar="participant|group", help=levels)
+    add_options(parser, Settings)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = from_arguments(Settings, args)
+    from bids_qmri.cli.scratch import scratch_folder
+
+    with scratch_folder(settings.work_dir, args.bids_dir):
+        if args.level == "participant":
+            from bids_qmri.workflows.participant import run_participant
+
+            return run_participant(args.bids_dir, args.out_dir, settings).exit_status
+        from bids_qmri.workflows.group import run_group
+
+        return run_group(args.bids_dir, args.out_dir, settings).exit_status

@@ -1,0 +1,183 @@
+"""Writing a BIDS derivative: names, sidecars and the files at its root."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bids_qmri import __version__
+from bids_qmri.dataset.names import Entities, folder, stem, with_acquisition
+from bids_qmri.dataset.records import Ledger
+from bids_qmri.dataset.sidecars import BidsFile
+from bids_qmri.errors import InputError
+from bids_qmri.files import parse_number, read_json, read_text, write_json, write_text
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.nifti import write_image
+from bids_qmri.parallel import map_threads
+
+SOFTWARE = "bids_qmri"
+IGNORED = (
+    "*.html",
+    "*_xfm.*",
+    "*_qc.json",
+    "*callosum*.json",
+    "*callosum*.tsv",
+    "*_studytemplate.*",
+    "figures",
+    "group",
+)
+UNITS = {
+    "R1map": "1/s", "R2starmap": "1/s", "T1map": "s", "T2map": "s", "PDmap": "percent", "MTsat": "percent",
+    "MTRmap": "percent", "TB1map": "percent", "RB1map": "percent", "M0map": "arbitrary", "S0map": "arbitrary",
+}  # fmt: skip
+# Sidecar keys that travel into derivatives. Operators type none of them, so they hold no names or dates.
+TEXT_KEYS = (
+    "Modality", "Manufacturer", "ManufacturersModelName", "SoftwareVersions", "ReceiveCoilName", "MRAcquisitionType",
+    "PulseSequenceType", "PulseSequenceName", "SequenceName", "ScanningSequence", "SequenceVariant", "ScanOptions",
+    "SpoilingType", "MTPulseShape", "ParallelAcquisitionTechnique", "ConversionSoftware", "ConversionSoftwareVersion",
+)  # fmt: skip
+NUMBER_KEYS = (
+    "MagneticFieldStrength", "ImagingFrequency", "PixelBandwidth", "ParallelReductionFactorInPlane", "PartialFourier",
+    "ParallelReductionFactorOutOfPlane", "SpoilingRFPhaseIncrement", "SpoilingGradientMoment", "MTPulseBandwidth",
+    "SpoilingGradientDuration", "MTOffsetFrequency", "MTPulseDuration", "MTNumberOfPulses", "MixingTime",
+)  # fmt: skip
+SHOWN_OVERRIDES = (
+    *TEXT_KEYS, *NUMBER_KEYS, "EchoTime", "EchoTime1", "EchoTime2", "FlipAngle", "InversionTime", "MTState", "Units",
+    "RepetitionTime", "RepetitionTimeExcitation", "TotalReadoutTime", "PhaseEncodingDirection",
+)  # fmt: skip
+
+
+def source_uri(file: BidsFile) -> str:
+    return f"bids:raw:{file.relative}"
+
+
+def scanner_keys(sidecars: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The allowed keys on which all sidecars that have them agree."""
+    shared: dict[str, Any] = {}
+    for key in (*TEXT_KEYS, *NUMBER_KEYS):
+        given = [sidecar[key] for sidecar in sidecars if key in sidecar]
+        joined = ("\\".join(map(str, value)) if isinstance(value, list) else value for value in given)
+        values = {parse_number(value) if key in NUMBER_KEYS else str(value).strip() for value in joined}
+        if len(values) == 1 and (value := values.pop()) not in (None, "", "None"):
+            shared[key] = value
+    if shared.get("MRAcquisitionType", "3D") not in ("1D", "2D", "3D"):
+        del shared["MRAcquisitionType"]
+    return shared
+
+
+def provenance(files: Sequence[BidsFile], described: Sequence[BidsFile] = ()) -> dict[str, Any]:
+    """Sources and what `--metadata` supplied for them, with the scanner keys of `described` (default: all)."""
+    overrides = {
+        source_uri(file): {key: file.metadata[key] if key in SHOWN_OVERRIDES else "supplied" for key in file.overridden}
+        for file in files
+        if file.overridden
+    }
+    sidecar = scanner_keys([file.metadata for file in described or files]) | {"Sources": [*map(source_uri, files)]}
+    return sidecar | ({"MetadataOverrides": overrides} if overrides else {})
+
+
+class Writer:
+    """Builds the outputs of one job in a staging folder. Images are written together, in threads, by `flush`."""
+
+    def __init__(self, root: Path, entities: Entities) -> None:
+        self.root, self.entities = root, entities
+        self._pending: list[tuple[Callable[[], Image], Path]] = []
+
+    def relative(self, suffix: str, datatype: str = "anat", acq: str = "", **entities: str) -> str:
+        """The path without extension. `acq` is added to the job's own label."""
+        named = with_acquisition({**self.entities, **entities}, acq)
+        return (folder(named, datatype) / stem(named, suffix)).as_posix()
+
+    def image(
+        self, image: Image | Callable[[], Image], suffix: str, sidecar: Mapping[str, Any], **entities: str
+    ) -> str:
+        """Queue an image, or a function that makes it, and write its sidecar. Returns its BIDS URI."""
+        relative = self.relative(suffix, "fmap" if suffix in ("TB1map", "RB1map") else "anat", **entities)
+        defaults = {"Units": UNITS.get(suffix, "arbitrary"), "SkullStripped": False}
+        write_json(defaults | dict(sidecar), self.root / f"{relative}.json")
+        self._pending.append((image if callable(image) else lambda: image, self.root / f"{relative}.nii.gz"))
+        return f"bids::{relative}.nii.gz"
+
+    def figure(self, picture: bytes, name: str) -> str:
+        """Store a picture for the report, and return its relative path."""
+        extension = "png" if picture.startswith(b"\x89PNG") else "jpg"
+        owner = f"sub-{self.entities['sub']}" if "sub" in self.entities else "group"
+        relative = f"{owner}/figures/{stem(self.entities, name)}.{extension}"
+        (self.root / relative).parent.mkdir(parents=True, exist_ok=True)
+        (self.root / relative).write_bytes(picture)
+        return relative
+
+    def flush(self, *also: Callable[[], object]) -> None:
+        """Write the queued images, while other tasks run beside them."""
+        pending, self._pending = self._pending, []
+        writes = [lambda make=make, path=path: write_image(make(), path) for make, path in pending]
+        map_threads(lambda task: task(), [*also, *writes])
+
+
+def transform_paths(root: Path, entities: Entities, space: str) -> tuple[Path, Path]:
+    """The transforms to a template and back."""
+    base = root / folder(entities, "anat") / stem(entities)
+    ends = (f"from-orig_to-{space}", f"from-{space}_to-orig")
+    to_template, to_subject = (base.with_name(f"{base.name}_{end}_mode-image_xfm.h5") for end in ends)
+    return to_template, to_subject
+
+
+def check_writable_place(place: Path, inputs: Sequence[Path], role: str) -> None:
+    """Refuse a folder that lies in an input dataset, other than under its `derivatives/`."""
+    for dataset in (each.resolve() for each in inputs):
+        inside = place.resolve().is_relative_to(dataset)
+        if inside and not (role == "output" and dataset / "derivatives" in place.resolve().parents):
+            raise InputError(
+                f"The {role} folder {place} lies in the input {dataset}, which is never written to. Choose another, such as {dataset / 'derivatives' / SOFTWARE if role == 'output' else 'one under /tmp'}."
+            )
+
+
+def _link(dataset: Path, out: Path, name: str) -> str:
+    """A relative link if the folders are close; else the conventional place, since a path can identify people."""
+    link = Path(os.path.relpath(dataset.resolve(), out.resolve()))
+    close = sum(part != ".." for part in link.parts) <= 1 and str(dataset.resolve()) not in str(link)
+    return link.as_posix() if close else f"sourcedata/{name}"
+
+
+def _generated_by() -> dict[str, Any]:
+    entry: dict[str, Any] = {"Name": SOFTWARE, "Version": __version__}
+    if tag := os.environ.get("BIDS_QMRI_CONTAINER"):
+        singularity = any(name in os.environ for name in ("APPTAINER_NAME", "SINGULARITY_NAME"))
+        entry["Container"] = {"Type": "singularity" if singularity else "docker", "Tag": tag}
+    return entry
+
+
+def write_root_files(out: Path, datasets: Mapping[str, Path]) -> None:
+    """Write dataset_description.json, .bidsignore and README, keeping what users added. `datasets` are links by name."""
+    path = out / "dataset_description.json"
+    description = read_json(path) if path.exists() else {"DatasetType": "derivative"}
+    if description.get("DatasetType") != "derivative":
+        raise InputError(
+            f"{path}: DatasetType does not say derivative, so this may be raw data. Choose another output folder."
+        )
+    others = [
+        each for each in description.get("GeneratedBy", []) if isinstance(each, dict) and each.get("Name") != SOFTWARE
+    ]
+    links = {name: _link(dataset, out, name) for name, dataset in datasets.items()} | description.get(
+        "DatasetLinks", {}
+    )
+    description = {"Name": "Quantitative MRI maps", "BIDSVersion": "1.10.0"} | description
+    description |= {"GeneratedBy": [_generated_by(), *others], "DatasetLinks": links}
+    description.setdefault("SourceDatasets", [{"URL": link} for link in links.values()])
+    with suppress(InputError, KeyError):
+        doi = str(read_json(datasets["raw"] / "dataset_description.json").get("DatasetDOI"))
+        if re.fullmatch(r"(doi:)?10\.[0-9]+/\S+", doi) and len(description["SourceDatasets"]) == 1:
+            description["SourceDatasets"][0]["DOI"] = doi
+    with Ledger(out, "").locked() as ledger, ledger.staging() as staged:
+        write_json(description, staged / path.name)
+        own = read_text(out / ".bidsignore").splitlines() if (out / ".bidsignore").exists() else []
+        write_text("\n".join(dict.fromkeys([*own, *IGNORED])) + "\n", staged / ".bidsignore")
+        if not list(out.glob("README*")):
+            write_text(
+                "Quantitative MRI maps made by bids_qmri.\n\nOpen sub-<label>.html and group.html for the results and their "
+                "warnings.\nlogs/CITATION.md describes the methods; logs/ also holds the settings of each run.\n",
+                staged / "README",
+            )
+        ledger.move_out(staged)

@@ -1,0 +1,238 @@
+"""Field-map files grouped into measurements, with their roles and parameters checked."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bids_qmri.dataset.collections import SLOT_ENTITIES, TIMING_KEYS, group_by, part, two_for_one
+from bids_qmri.dataset.index import STATIC_SUFFIXES, TRANSMIT_METHODS
+from bids_qmri.dataset.names import Entities, comparable, grouping_key, without
+from bids_qmri.dataset.sidecars import REMEDY, BidsFile, Volume
+from bids_qmri.errors import InputError
+
+ROLES = {"TB1AFI": "tr1|tr2", "TB1TFL": "anat|famp", "TB1RFM": "anat|famp", "RB1COR": "head|body"}
+READOUT_SECONDS = (0.001, 0.2)
+LARGEST_STE_DEGREES = 150  # lists that reach beyond are likely the refocusing angles
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """The files of one field measurement. `suffix` is B0 for a static field map."""
+
+    suffix: str
+    entities: Entities
+    files: tuple[BidsFile, ...]
+
+    def with_role(self, role: str) -> Volume | None:
+        """The one file whose `acq-` label starts with `role`, or whose suffix is `role`."""
+        found = [file for file in self.files if role in (_split_role(file)[0], file.name.suffix)]
+        if len(found) > 1:
+            raise two_for_one(found[0], found[1], f"{role} image")
+        return Volume(found[0]) if found else None
+
+
+@dataclass(frozen=True)
+class StaticField:
+    """A B0 measurement: a map in `units`, a phase difference, or two phases, `echo_spacing` seconds apart."""
+
+    magnitude: Volume
+    maps: tuple[Volume, ...]
+    echo_spacing: float | None
+    units: str
+
+
+@dataclass(frozen=True)
+class Unwarping:
+    """The static field, and the shift it causes along a voxel axis: `seconds` voxels per Hz, signed."""
+
+    field: StaticField
+    axis: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class TransmitScans:
+    """A transmit measurement in radians and seconds.
+
+    `volumes` are: epi, the SE images and then the STE images, by angle; afi, short and long TR; dam, single and
+    double angle; tfl, rfm and map, the map. `reference` is a separate anatomical image.
+    """
+
+    method: str
+    volumes: tuple[Volume, ...]
+    angles: tuple[float, ...] = ()
+    times: tuple[float, ...] = ()  # the mixing time, or both TRs
+    reference: Volume | None = None
+    unwarping: Unwarping | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def all_volumes(self) -> list[Volume]:
+        static = [self.unwarping.field.magnitude, *self.unwarping.field.maps] if self.unwarping else []
+        return [*self.volumes, *([self.reference] if self.reference else []), *static]
+
+
+def _split_role(file: BidsFile) -> tuple[str | None, str]:
+    """The role with which the `acq-` label starts, and the tail that pairs files."""
+    label = file.name.entities.get("acq", "")
+    found = re.match(ROLES.get(file.name.suffix, "(?!)"), label, re.IGNORECASE)
+    return (found[0].lower(), label[found.end() :].strip("+")) if found else (None, label)
+
+
+def group_measurements(files: Sequence[BidsFile]) -> list[Measurement]:
+    """Transmit, receive and static field measurements."""
+
+    def identity(file: BidsFile) -> tuple[str, Entities]:
+        suffix = "B0" if file.name.suffix in STATIC_SUFFIXES else file.name.suffix
+        return suffix, without({**file.name.entities, "acq": _split_role(file)[1]}, *SLOT_ENTITIES)
+
+    groups = group_by(files, lambda file: (identity(file)[0], grouping_key(identity(file)[1])))
+    return [Measurement(*identity(group[0]), tuple(group)) for group in groups]
+
+
+def _magnitudes(measurement: Measurement) -> list[Volume]:
+    volumes = [volume for file in measurement.files if part(file) == "mag" for volume in file.volumes(*TIMING_KEYS)]
+    if not volumes:
+        raise InputError(f"{measurement.files[0]} has no magnitude image beside it. Add the part-mag files.")
+    return volumes
+
+
+def _one_value(volumes: Sequence[Volume], key: str, low: float, high: float) -> float:
+    values = [volume.number(key, low, high) for volume in volumes]
+    for volume, value in zip(volumes, values, strict=True):
+        if not math.isclose(value, values[0], rel_tol=1e-3):
+            raise InputError(f"{volumes[0]} and {volume} differ in {key}, which they must share. {REMEDY}")
+    return values[0]
+
+
+def _read_epi(measurement: Measurement) -> TransmitScans:
+    volumes = _magnitudes(measurement)
+    named = all("echo" in volume.file.name.entities for volume in volumes)
+
+    def echo_order(volume: Volume) -> tuple[float, str]:
+        label = comparable("echo", volume.file.name.entities.get("echo", ""))
+        return (len(label), label) if named else (volume.number("EchoTime", 0, 1), "")
+
+    pairs = sorted(
+        group_by(volumes, lambda volume: round(volume.flip_angle(360), 4)), key=lambda p: p[0].flip_angle(360)
+    )
+    for pair in pairs:
+        pair.sort(key=echo_order)
+        if len(pair) != 2 or echo_order(pair[0]) == echo_order(pair[1]):
+            raise InputError(
+                f"{pair[0]}: {len(pair)} images have its FlipAngle, but each angle needs one spin echo (echo-1) and one "
+                f"stimulated echo (echo-2). Add what is missing. {REMEDY}"
+            )
+    if len(pairs) < 3:
+        raise InputError(f"{volumes[0]}: SE/STE mapping needs three or more values of FlipAngle. Add the other pairs.")
+    angles = tuple(pair[0].flip_angle(360) for pair in pairs)
+    notes = []
+    if math.degrees(angles[-1]) > LARGEST_STE_DEGREES:
+        notes.append(
+            f"{pairs[-1][0]}: FlipAngle looks doubled; BIDS wants half the refocusing angle, such as 65 to 115."
+        )
+    ordered = tuple(pair[echo] for echo in (0, 1) for pair in pairs)
+    return TransmitScans("epi", ordered, angles, (_one_value(volumes, "MixingTime", 0, 0.5),), notes=tuple(notes))
+
+
+def _read_afi(measurement: Measurement) -> TransmitScans:
+    timed = sorted(
+        ((v.number(v.repetition_time_key(), 1e-3, 2), v) for v in _magnitudes(measurement)), key=lambda t: t[0]
+    )
+    if len(timed) != 2:
+        raise InputError(
+            f"{timed[0][1]}: AFI needs two images, not {len(timed)}. For one 4D file, list both TRs under "
+            f"RepetitionTimeExcitation. {REMEDY}"
+        )
+    (short, first), (long, second) = timed
+    if long < 1.2 * short:
+        raise InputError(
+            f"{first} and {second} have the same RepetitionTimeExcitation; converters often miss the second. "
+            f"Look up both TRs, or their ratio, in the protocol. {REMEDY}"
+        )
+    angle = math.radians(_one_value((first, second), "FlipAngle", 0, 180))
+    return TransmitScans("afi", (first, second), (angle,), (short, long))
+
+
+def _read_dam(measurement: Measurement, chosen_degrees: float | None) -> TransmitScans:
+    volumes = sorted(_magnitudes(measurement), key=lambda volume: volume.flip_angle(360))
+    listed = ", ".join(f"{math.degrees(volume.flip_angle(360)):g}" for volume in volumes)
+    if len(volumes) > 2 and chosen_degrees is None:
+        raise InputError(
+            f"{volumes[0]}: TB1DAM has the FlipAngle values {listed}. Choose a pair by its lower angle with --b1-dam-angle."
+        )
+    angle = volumes[0].flip_angle(360) if len(volumes) <= 2 or chosen_degrees is None else math.radians(chosen_degrees)
+    pair = [v for factor in (1, 2) for v in volumes if math.isclose(v.flip_angle(360), factor * angle, rel_tol=0.01)]
+    if len(pair) != 2 or pair[1].flip_angle(360) < 1.5 * pair[0].flip_angle(360):
+        raise InputError(
+            f"{volumes[0]}: TB1DAM needs one FlipAngle of {math.degrees(angle):g} and one of twice that, but has {listed}. {REMEDY}"
+        )
+    return TransmitScans("dam", tuple(pair), (angle,))
+
+
+def _read_scanner_map(measurement: Measurement) -> TransmitScans:
+    angle_map, reference = measurement.with_role("famp"), measurement.with_role("anat")
+    if angle_map is None:
+        raise InputError(f"{measurement.files[0]} has no flip angle map beside it. Name that image acq-famp.")
+    if angle_map.number("FlipAngle", 0, 180) < 20:
+        raise InputError(
+            f"{angle_map}: FlipAngle must be the preparation angle, such as 80, not the readout angle. {REMEDY}"
+        )
+    notes = () if reference else (f"{angle_map} has no acq-anat image, so it is placed by its header alone.",)
+    return TransmitScans(
+        TRANSMIT_METHODS[measurement.suffix], (angle_map,), (angle_map.flip_angle(),), (), reference, None, notes
+    )
+
+
+def read_transmit(measurement: Measurement, dam_degrees: float | None = None) -> TransmitScans:
+    """Roles and parameters of a transmit measurement. `dam_degrees` picks a pair out of many double-angle images."""
+    if measurement.suffix == "TB1map":
+        if len(measurement.files) > 1:
+            raise two_for_one(measurement.files[0], measurement.files[1], "TB1map")
+        return TransmitScans("map", (Volume(measurement.files[0]),))
+    if measurement.suffix == "TB1DAM":
+        return _read_dam(measurement, dam_degrees)
+    return {"TB1EPI": _read_epi, "TB1AFI": _read_afi}.get(measurement.suffix, _read_scanner_map)(measurement)
+
+
+def _read_static(measurement: Measurement) -> StaticField:
+    found = {suffix: measurement.with_role(suffix) for suffix in STATIC_SUFFIXES}
+    magnitude = found["magnitude1"] or found["magnitude"] or found["magnitude2"]
+    if magnitude is None:
+        raise InputError(f"{measurement.files[0]} has no magnitude image beside it. Add magnitude1.")
+    if ready := found["fieldmap"]:
+        units = str(ready.file.get("Units")).strip()
+        if units not in ("Hz", "rad/s", "T"):
+            raise InputError(f"{ready}: Units must be Hz, rad/s or T. {REMEDY}")
+        return StaticField(magnitude, (ready,), None, units)
+    if difference := found["phasediff"]:
+        maps: tuple[Volume, ...] = (difference,)
+        times = [difference.number(f"EchoTime{n}", 0, 0.1) for n in (1, 2)]
+        for n, time in enumerate(times, 1):
+            own = (echo := found[f"magnitude{n}"]) and echo.optional("EchoTime", 0, 0.1)
+            if own and abs(own - time) > 5e-5:
+                raise InputError(f"{difference}: EchoTime{n} is {time:g}, but {echo} says {own:g}. {REMEDY}")
+    elif found["phase1"] and found["phase2"]:
+        maps = found["phase1"], found["phase2"]
+        times = [phase.number("EchoTime", 0, 0.1) for phase in maps]
+    else:
+        raise InputError(f"{magnitude} has no phase difference beside it. Add phasediff.")
+    if times[1] - times[0] < 1e-4:
+        raise InputError(f"{maps[0]}: the second EchoTime must exceed the first. {REMEDY}")
+    return StaticField(magnitude, maps, times[1] - times[0], "phase")
+
+
+def read_unwarping(epi: Sequence[Volume], static: Measurement | None) -> Unwarping:
+    """How to unwarp SE/STE images. Raises InputError with the reason if they cannot be."""
+    readout = epi[0].number("TotalReadoutTime", 0, math.inf)
+    if not READOUT_SECONDS[0] <= readout <= READOUT_SECONDS[1]:
+        raise InputError(
+            f"{epi[0]}: a TotalReadoutTime of {readout:g} s is absurd; an EPI readout lasts about 0.013 s. {REMEDY}"
+        )
+    direction = re.fullmatch("([ijk])(-?)", str(epi[0].file.get("PhaseEncodingDirection")).strip())
+    if direction is None:
+        raise InputError(f"{epi[0]}: PhaseEncodingDirection must be i, j or k, with a minus sign if reversed. {REMEDY}")
+    if static is None:
+        raise InputError("no B0 field map belongs to it. Add phasediff and magnitude1.")
+    return Unwarping(_read_static(static), "ijk".index(direction[1]), -readout if direction[2] else readout)

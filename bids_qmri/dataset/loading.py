@@ -1,0 +1,61 @@
+"""From planned volumes to images."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_qmri.dataset.sidecars import REMEDY, Volume
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.nifti import load_header, placement_warning, read_grid, read_image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.parallel import map_chunks, map_threads
+
+LARGEST_SHEAR = 1e-3  # cosine between voxel axes
+
+
+def check_headers(volumes: Sequence[Volume]) -> list[str]:
+    """Refuse images that are absent, damaged, too large or unlike their sidecars, unread. Returns warnings."""
+    warnings = []
+    for volume in (each for each in dict.fromkeys(volumes) if each.index == 0):
+        path = volume.file.path
+        count = (*load_header(path).shape[3:4], 1)[0]
+        if count != volume.count:
+            raise InputError(
+                f"{volume.file} holds {count} volume(s), but its sidecar describes {volume.count}. List one EchoTime "
+                f"(or FlipAngle, or TR) for each volume, or split the file. {REMEDY}"
+            )
+        grid = read_grid(path)
+        axes = grid.affine[:3, :3] / grid.voxel_size
+        if abs(axes.T @ axes - np.eye(3)).max() > LARGEST_SHEAR:
+            raise InputError(
+                f"{volume.file} has a sheared sform, which a qform cannot match. Resample it to a rectangular grid."
+            )
+        warnings += filter(None, [placement_warning(path)])
+    return warnings[:3] + [f"{len(warnings) - 3} more images have doubtful headers."] * (len(warnings) > 3)
+
+
+def load_volumes(volumes: Sequence[Volume]) -> list[Image]:
+    """Read volumes in threads, each file once. Infinite values become NaN."""
+    files = list(dict.fromkeys(volume.file for volume in volumes))
+
+    def read(index: int) -> Image:
+        image = read_image(files[index].path)
+        image.data[np.isinf(image.data)] = np.nan
+        return image
+
+    images = dict(zip(files, map_threads(read, range(len(files))), strict=True))
+    return [
+        image if image.data.ndim == 3 else image.with_data(np.ascontiguousarray(image.data[..., volume.index]))
+        for volume in volumes
+        for image in [images[volume.file]]
+    ]
+
+
+def load_stack(volumes: Sequence[Volume]) -> Image:
+    """Volumes of one acquisition as (x, y, z, volume), on the grid of the first."""
+    images = load_volumes(volumes)
+    arrays = [resample(image, images[0].grid, order=3).data for image in images]
+    stack = np.empty((*arrays[0].shape, len(arrays)), np.float32)
+    map_chunks(lambda a, b: np.stack([array[a:b] for array in arrays], -1, out=stack[a:b]), len(stack), 1)
+    return images[0].with_data(stack)

@@ -1,0 +1,85 @@
+"""BIDS file names."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import PurePosixPath
+
+Entities = Mapping[str, str]
+ENTITY_ORDER = (
+    "sub", "tpl", "ses", "task", "acq", "ce", "rec", "run", "echo", "flip", "inv", "mt", "part", "space", "chunk",
+    "res", "label", "desc",
+)  # fmt: skip
+CARRIED_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "chunk")
+IMAGE_EXTENSIONS = (".nii.gz", ".nii")
+OLD_ENTITIES = {"fa": "flip"}
+OLD_SUFFIXES = {"B1minus": "RB1COR"}
+_INDICES = ("run", "echo", "flip", "inv", "chunk")
+_ENTITY = re.compile(r"([a-zA-Z0-9]+)-([a-zA-Z0-9+]+)")
+_CONTRAST = re.compile("PDw|T1w|MTw")
+
+
+@dataclass(frozen=True)
+class Name:
+    """A parsed file name. Entities that BIDS does not know are kept."""
+
+    entities: Entities
+    suffix: str
+    extension: str
+
+
+def parse_name(filename: str) -> Name | None:
+    """Entities in any order, then a suffix. None if the name is not of that form."""
+    stem, dot, extension = filename.partition(".")
+    *pairs, suffix = stem.split("_")
+    matches = [_ENTITY.fullmatch(pair) for pair in pairs]
+    entities = {OLD_ENTITIES.get(match[1], match[1]): match[2] for match in matches if match}
+    if len(entities) != len(pairs) or not (suffix.isascii() and suffix.isalnum()):
+        return None
+    return Name(entities, OLD_SUFFIXES.get(suffix, suffix), dot + extension)
+
+
+def comparable(entity: str, label: str) -> str:
+    """A label in a form in which `flip-01` equals `flip-1`."""
+    return (label.lstrip("0") or "0") if entity in _INDICES and label.isdigit() else label
+
+
+def grouping_key(entities: Entities) -> tuple[tuple[str, str], ...]:
+    """Equal for entities that differ only in order and padding."""
+    return tuple(sorted((key, comparable(key, label)) for key, label in entities.items()))
+
+
+def without(entities: Entities, *keys: str) -> dict[str, str]:
+    """The entities other than `keys`, and other than those with an empty label."""
+    return {key: label for key, label in entities.items() if key not in keys and label}
+
+
+def split_contrast(acquisition: str) -> tuple[str | None, str]:
+    """The last whole PDw, T1w or MTw in an `acq-` label, and the rest of the label."""
+    found = list(_CONTRAST.finditer(acquisition))
+    if not found:
+        return None, acquisition
+    return found[-1][0], (acquisition[: found[-1].start()] + acquisition[found[-1].end() :]).strip("+")
+
+
+def carried_over(entities: Entities) -> dict[str, str]:
+    """Entities that a derivative may have. Others, such as `bp-cspine`, move into `acq-`."""
+    extra = "".join(key + label for key, label in sorted(entities.items()) if key not in CARRIED_ENTITIES)
+    kept = {key: entities[key] for key in CARRIED_ENTITIES if key in entities}
+    return with_acquisition(kept, extra)
+
+
+def with_acquisition(entities: Entities, tail: str) -> dict[str, str]:
+    """The entities with `tail` added to the `acq-` label."""
+    return without({**entities, "acq": entities.get("acq", "") + tail})
+
+
+def stem(entities: Entities, suffix: str = "") -> str:
+    """A file name without extension, with the entities in BIDS order and any others last."""
+    keys = [key for key in ENTITY_ORDER if key in entities] + sorted(set(entities) - set(ENTITY_ORDER))
+    return "_".join([*(f"{key}-{entities[key]}" for key in keys), *([suffix] if suffix else [])])
+
+
+def folder(entities: Entities, datatype: str) -> PurePosixPath:
+    """Such as `sub-01/ses-2/anat`."""
+    return PurePosixPath(*(f"{key}-{entities[key]}" for key in ("sub", "tpl", "ses") if key in entities), datatype)

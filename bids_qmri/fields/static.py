@@ -1,0 +1,56 @@
+"""The static field from gradient-echo phase, and EPI unwarping with it."""
+
+import numpy as np
+
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import dilate, erode, largest_component
+from bids_qmri.imaging.resample import sample
+from bids_qmri.imaging.smooth_field import smooth_and_extend
+
+HERTZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577e6}
+FWHM_MM = 10.0
+INTEGER_HALF_TURN = 4096
+
+
+def phase_in_radians(phase: Image, source: str) -> Image:
+    """Phase stored as radians, or as Siemens' integers: -4096 to 4095, or 0 to 4095, for a full turn."""
+    values = np.nan_to_num(phase.data)
+    low, high = values.min(), values.max()
+    if low >= -1.01 * np.pi * (2 if high <= 0 else 1) and high <= 2.02 * np.pi:
+        return phase.with_data(values)
+    if low >= -INTEGER_HALF_TURN and high <= INTEGER_HALF_TURN and high - low > 0.45 * INTEGER_HALF_TURN:
+        turn = values / INTEGER_HALF_TURN if low < 0 else 2 * values / INTEGER_HALF_TURN - 1
+        return phase.with_data(turn * np.float32(np.pi))
+    raise InputError(
+        f"{source} holds values from {low:g} to {high:g}, a phase scale that is not known. Convert it to radians."
+    )
+
+
+def unwrapped_frequency(phase_difference: Image, magnitude: Image, echo_spacing: float) -> Image:
+    """Hz from a phase difference in radians; NaN outside the object, whose median is within half a turn of zero."""
+    from skimage.restoration import unwrap_phase
+
+    inside = largest_component(flatten(magnitude).data > SIGNAL_SHARE)
+    wrapped = np.ma.masked_array((phase_difference.data + np.pi) % (2 * np.pi) - np.pi, ~inside).squeeze()
+    phase = unwrap_phase(wrapped, rng=0).filled(np.nan).reshape(inside.shape)
+    phase -= 2 * np.pi * np.round(np.nanmedian(phase) / (2 * np.pi))
+    return phase_difference.with_data((phase / (2 * np.pi * echo_spacing)).astype(np.float32))
+
+
+def smooth_frequency(frequency: Image, magnitude: Image) -> Image:
+    """The field smoothed with weights that favour strong signal, and carried beyond it.
+
+    Scalp that hangs on by thin bridges is left out, since fat shifts its phase.
+    """
+    level = np.nan_to_num(flatten(magnitude).data).clip(0, 1)
+    solid = (level > SIGNAL_SHARE) & np.isfinite(frequency.data)
+    core = dilate(largest_component(erode(solid, 2)), 3, within=solid)
+    return smooth_and_extend(frequency, level**2 * (core if core.sum() > solid.sum() / 3 else solid), FWHM_MM)
+
+
+def unwarp(image: Image, shift: np.ndarray, axis: int) -> Image:
+    """Undo a distortion that moved the signal of each voxel by `shift` voxels along `axis`."""
+    points = image.grid.positions() + shift[..., None] * image.affine[:3, axis].astype(np.float32)
+    return image.with_data(sample(image, points, fill=None))

@@ -1,0 +1,135 @@
+"""From transmit measurements to a smooth field, as a share of the nominal flip angle.
+
+Each `measure_*` takes `source`, the file to name if the images contradict their sidecars.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from bids_qmri.errors import InputError
+from bids_qmri.fields.static import unwarp
+from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.imaging.smooth_field import smooth_and_extend
+from bids_qmri.models import transmit
+
+LARGEST_SD = 0.05  # between SE/STE pairs
+LARGEST_OFFSET_HZ = 110.0  # the SE/STE pulses fail further off resonance
+OUTLIER = 0.08  # least distance from the neighbours' median at which a voxel is dropped
+
+
+@dataclass(frozen=True)
+class RawField:
+    """An unsmoothed field, how far each voxel is trusted (0 to 1), and an anatomical image if there is one."""
+
+    b1: Image
+    weight: np.ndarray
+    reference: Image | None
+
+    @property
+    def median(self) -> float:
+        trusted = self.weight > 0
+        return float(np.median(self.b1.data[trusted])) if trusted.any() else np.nan
+
+
+def _signal_weight(reference: Image) -> np.ndarray:
+    level = np.nan_to_num(flatten(reference).data)
+    return np.where(level > SIGNAL_SHARE, np.minimum(level, 1) ** 2, 0)
+
+
+def _raw_field(b1: Image, weight: np.ndarray, reference: Image | None) -> RawField:
+    usable = np.isfinite(b1.data) & (b1.data > 0)
+    return RawField(b1.with_data(b1.data.astype(np.float32)), np.where(usable, weight, 0).astype(np.float32), reference)
+
+
+def measure_stimulated_echo(
+    spin: Image, stimulated: Image, angles: Sequence[float], mixing_time: float, t1: float, source: str
+) -> RawField:
+    """SE/STE mapping from two stacks (x, y, z, angle)."""
+    reference = spin.with_data(np.sqrt((spin.data**2).sum(-1)))
+    weight = _signal_weight(reference)
+    head = weight > 0.3
+    if not head.any():
+        raise InputError(f"{source} has no signal. Convert the series again.")
+    if np.median(stimulated.data[head].sum(-1) - spin.data[head].sum(-1)) > 0:
+        raise InputError(f"{source}: the stimulated echoes are brighter than the spin echoes. Swap echo-1 and echo-2.")
+    fit = transmit.fit_stimulated_echo(spin.data, stimulated.data, angles, mixing_time, t1)
+    backwards = transmit.fit_stimulated_echo(spin.data[head], stimulated.data[head], angles[::-1], mixing_time, t1)
+    scatter, scatter_backwards = np.nanmedian(fit.sd[head]), np.nanmedian(backwards.sd)
+    if scatter_backwards < 0.85 * scatter:
+        raise InputError(
+            f"{source}: the pairs agree better with the FlipAngle values reversed (scatter {100 * scatter_backwards:.1f} "
+            f"against {100 * scatter:.1f} points). Scanners run them from the largest down; correct the sidecars."
+        )
+    if not scatter < LARGEST_SD:
+        raise InputError(
+            f"{source}: the SE/STE pairs disagree by {100 * scatter:.0f} points. Check each FlipAngle and MixingTime."
+        )
+    return _raw_field(spin.with_data(fit.b1), weight * (fit.sd <= LARGEST_SD), reference)
+
+
+def measure_afi(short: Image, long: Image, angle: float, times: tuple[float, float], source: str) -> RawField:
+    """Actual flip-angle imaging."""
+    weight = _signal_weight(short)
+    if np.count_nonzero((long.data > short.data) & (weight > 0)) > np.count_nonzero(weight) / 2:
+        raise InputError(
+            f"{source}: the short-TR image must be the brighter, but is not. Swap RepetitionTimeExcitation."
+        )
+    return _raw_field(short.with_data(transmit.fit_afi(short.data, long.data, angle, times)), weight, short)
+
+
+def measure_double_angle(single: Image, double: Image, angle: float, source: str) -> RawField:
+    """The double-angle method."""
+    weight = _signal_weight(single)
+    if np.count_nonzero((double.data >= 2 * single.data) & (weight > 0)) > np.count_nonzero(weight) / 4:
+        raise InputError(
+            f"{source}: the double-angle image is over twice as bright. Check FlipAngle, and the scaling of both."
+        )
+    return _raw_field(single.with_data(transmit.fit_double_angle(single.data, double.data, angle)), weight, single)
+
+
+def measure_scanner_map(values: Image, method: str, angle: float, reference: Image | None) -> RawField:
+    """Siemens' `tfl` or `rfm` map. Without an anatomical image, the object is where the map is locally even."""
+    b1 = values.with_data((transmit.from_tfl if method == "tfl" else transmit.from_rf_map)(values.data, angle))
+    if reference is not None:
+        return _raw_field(b1, _signal_weight(resample(reference, b1.grid)), reference)
+    known = np.nan_to_num(b1.data)
+    return _raw_field(b1, ndimage.median_filter(abs(known - ndimage.median_filter(known, 3)), 3) < OUTLIER / 2, None)
+
+
+def measure_ready_map(values: Image, source: str) -> tuple[RawField, str]:
+    """A finished map, and whether its median shows it to be a `ratio` or in `percent`."""
+    field = _raw_field(values.with_data(abs(values.data)), np.ones(()), None)
+    for unit, scale in (("ratio", 1), ("percent", 100)):
+        if 0.3 < field.median / scale < 2:
+            return replace(field, b1=field.b1.with_data(field.b1.data / np.float32(scale))), unit
+    raise InputError(
+        f"{source} has a median of {field.median:.3g}, neither a ratio nor percent. Convert it to percent of nominal."
+    )
+
+
+def unwarped(field: RawField, frequency: Image, axis: int, seconds: float) -> RawField:
+    """An SE/STE field without EPI distortion. `frequency` is in Hz on its grid, and shifts `seconds` voxels per Hz."""
+    weighted = np.where(field.weight > 0, field.b1.data, 0) * field.weight
+    total, weight = (
+        unwarp(field.b1.with_data(a), frequency.data * seconds, axis).data for a in (weighted, field.weight)
+    )
+    reference = field.reference and unwarp(field.reference, frequency.data * seconds, axis)
+    b1 = field.b1.with_data(total / np.maximum(weight, 1e-6))
+    return _raw_field(b1, weight * (abs(frequency.data) < LARGEST_OFFSET_HZ), reference)
+
+
+def smoothed(field: RawField, fwhm: float) -> Image:
+    """The field without outliers, smoothed within its mask and carried on beyond it. With no width it is only carried on."""
+    weight = field.weight
+    if fwhm:
+        rough = weighted_smooth(field.b1, weight, 3 * field.b1.grid.voxel_size).data
+        neighbours = ndimage.median_filter(np.where(weight > 0, field.b1.data, np.nan_to_num(rough)), 3)
+        distance = abs(field.b1.data - neighbours)
+        weight = weight * (distance < max(OUTLIER, 6 * np.median(distance[weight > 0])))
+    return smooth_and_extend(field.b1, weight, fwhm)

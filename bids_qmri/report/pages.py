@@ -1,0 +1,124 @@
+"""The subject and group reports: single HTML files that need no network."""
+
+import base64
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from bids_qmri import __version__
+from bids_qmri.dataset.collections import group_by
+from bids_qmri.dataset.records import Record
+from bids_qmri.report.methods import methods_text
+
+MOST_FIGURE_BYTES = 3_300_000  # 4.4 MB once encoded; beyond that, pictures are made smaller
+MEASURES = {
+    "VolumesML": "Volumes (ml)",
+    "TemplateDice": "White matter's Dice with the template",
+    "TransmitMedianPercent": "Median transmit field (%)",
+    "MotionDegradationIndex": "Motion degradation index (1/s)",
+    "PDError": "PD error (SD over mean in WM)",
+    "FailedVoxelShare": "Share of failed voxels",
+}
+
+
+@dataclass(frozen=True)
+class TableRow:
+    """One scan in the group's table. `page` is its subject's report, if there is one."""
+
+    name: str
+    page: str | None
+    cells: Mapping[str, Any]
+    outliers: Sequence[str]
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {_shown(each)}" for key, each in value.items())
+    if isinstance(value, float):
+        return "n/a" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "n/a" if value is None else str(value)
+
+
+def _measures(quality: Mapping[str, Any]) -> list[tuple[str, str]]:
+    rows = [(f"Median {name}", _shown(values)) for name, values in quality.get("Medians", {}).items()]
+    rows += [(title, _shown(quality[key])) for key, title in MEASURES.items() if key in quality]
+    motion = (f"{name} {m['ShiftMM']:.1f} mm, {m['TurnDegrees']:.1f}°" for name, m in quality.get("Motion", {}).items())
+    return rows + [("Motion between scans", text) for text in ["; ".join(motion)] if text]
+
+
+def _embedded(path: Path, scale: float) -> str:
+    picture, kind = path.read_bytes(), "png" if path.suffix == ".png" else "jpeg"
+    if scale < 1:
+        import io
+
+        from PIL import Image
+
+        opened, buffer = Image.open(path).convert("RGB"), io.BytesIO()
+        opened.resize((round(opened.width * scale), round(opened.height * scale))).save(buffer, "jpeg", quality=70)
+        picture, kind = buffer.getvalue(), "jpeg"
+    return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
+
+
+def _render(template: str, out: Path, records: Sequence[Record], **content: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"shown": _shown, "spaced": lambda name: re.sub("(?<=.)(?=[A-Z][a-z])", " ", name)}
+    total = sum(record.outputs.get(path, 0) for record in records for path, _, _ in record.figures)
+    scale = min(1, math.sqrt(MOST_FIGURE_BYTES / max(total, 1)))
+    sections = [
+        vars(record)
+        | {"measures": _measures(record.quality)}
+        | {
+            "figures": [
+                (_embedded(out / path, scale), *words) for path, *words in record.figures if (out / path).is_file()
+            ]
+        }
+        for record in records
+    ]
+    named = len(records) > 1
+    warnings = [f"{record.name}: " * named + warning for record in records for warning in record.warnings]
+    errors = [f"{record.name}: " * named + record.error for record in records if record.error]
+    defaults = {"sections": sections, "warnings": warnings, "errors": errors, "version": __version__}
+    return environment.get_template(template).render(defaults | content)
+
+
+def subject_page(out: Path, label: str, records: Sequence[Record], skipped: Mapping[str, str], command: str) -> str:
+    """The report of all of a subject's jobs."""
+    unused = [
+        (skipped[paths[0]], [Path(path).name for path in paths]) for paths in group_by(sorted(skipped), skipped.get)
+    ]
+    return _render(
+        "subject.html",
+        out,
+        records,
+        title=f"sub-{label}",
+        skipped=unused,
+        methods=methods_text(records),
+        command=command,
+    )
+
+
+def group_page(
+    out: Path,
+    records: Sequence[Record],
+    everyone: Sequence[Record],
+    rows: Sequence[TableRow],
+    errors: Sequence[str],
+    command: str,
+) -> str:
+    """The group's report. `records` are its own, and the methods text covers `everyone`."""
+    columns = list(dict.fromkeys(column for row in rows for column in row.cells))
+    content = {
+        "rows": rows,
+        "columns": columns,
+        "errors": errors,
+        "methods": methods_text(everyone),
+        "command": command,
+    }
+    return _render("group.html", out, records, title="Group", **content)

@@ -1,0 +1,164 @@
+"""The settings of the BIDS App."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bids_qmri.errors import InputError
+from bids_qmri.settings.declare import option, options
+from bids_qmri.settings.spoiling import SpoilingSettings
+
+SELECTION, RUNNING, FIELDS, FIT, SCOPE = "Selection", "Running", "Fields", "Fit", "Scope"
+SEGMENTATION, GROUP, STATISTICS, CALLOSUM = "Segmentation", "Group", "Statistics", "Corpus callosum"
+CHANNELS = ("R1map", "MTsat", "PDmap", "R2starmap", "MTRmap", "T1w")
+
+
+def _label(value: Any) -> Any:
+    return re.sub("^(sub|ses)-", "", str(value).strip()).rstrip("/") if isinstance(value, str) else value
+
+
+def _megabytes(value: Any) -> Any:
+    """A bare number is MB; K, M, G and T are understood."""
+    found = re.fullmatch(r"([0-9]+\.?[0-9]*) *([KMGT])i?B?", str(value).strip(), re.IGNORECASE)
+    return int(float(found[1]) * 1024.0 ** ("KMGT".index(found[2].upper()) - 1)) if found else value
+
+
+# fmt: off
+@dataclass(frozen=True, kw_only=True)
+class _Core:
+    participant_label: tuple[str, ...] = option((), "subjects to process; sub- is optional (default: all)",
+                                                group=SELECTION, metavar="LABEL", parse=_label)
+    session_label: tuple[str, ...] = option((), "sessions to process; ses- is optional (default: all)",
+                                            group=SELECTION, metavar="LABEL", parse=_label)
+    bids_filter_file: Path | None = option(None, "JSON queries that narrow the input files", group=SELECTION)
+    metadata: Path | None = option(None, "sidecar values by file-name pattern, for datasets that you cannot edit",
+                                   group=SELECTION, metavar="FILE.toml")
+    skip_bids_validation: bool = option(False, "do not run the BIDS validator, which reports and never blocks",
+                                        group=SELECTION, aliases=("--skip_bids_validator", "--skip-bids-validator"))
+
+    nprocs: int | None = option(None, "CPUs in all (default: those granted)", group=RUNNING, limits=(1, 65536),
+                                aliases=("--n_cpus", "--n-cpus", "--nthreads"))
+    omp_nthreads: int | None = option(None, "threads per subject (default: the CPUs shared out)", group=RUNNING,
+                                      limits=(1, 4096))
+    mem_mb: int | None = option(None, "memory in all, in MB or as 16G (default: that granted)", group=RUNNING,
+                                limits=(100, 1e9), parse=_megabytes, aliases=("--mem",), metavar="MB")
+    work_dir: Path | None = option(None, "where scratch goes (default: TMPDIR)", group=RUNNING, aliases=("-w",),
+                                   metavar="DIR")
+    scheduler: str | None = option(None, "run subjects on Dask: tcp://HOST:PORT joins a cluster, slurm starts one",
+                                   group=RUNNING, metavar="ADDRESS|slurm")
+    slurm_jobs: int = option(10, "most SLURM jobs at a time", group=RUNNING, limits=(1, 100_000))
+    overwrite: bool = option(False, "compute again what is finished and unchanged", group=RUNNING)
+    dry_run: bool = option(False, "print the plan from names and sidecars, and write nothing", group=RUNNING)
+    notrack: bool = option(False, "accepted for fMRIPrep's users; nothing is ever tracked", group=RUNNING)
+
+    b1: str = option("auto", "transmit field; auto takes the measured map, else UNICORT for a brain", group=FIELDS,
+                     choices=("auto", "epi", "afi", "dam", "tfl", "rfm", "map", "unicort", "none"))
+    b1_fwhm: float = option(8.0, "smoothing of a measured transmit field", group=FIELDS, limits=(0, 50), metavar="MM")
+    b1_median_range: tuple[float, ...] = option((60.0, 140.0), "a transmit field whose median lies outside is refused",
+                                                group=FIELDS, lengths=(2,), limits=(0, 1000), metavar="PERCENT")
+    b1_epi_t1: float | None = option(None, "T1 that SE/STE mapping assumes (default: 1.192 at 3 T, 1.633 at 7 T)",
+                                     group=FIELDS, limits=(0.01, 10), metavar="SECONDS")
+    b1_dam_angle: float | None = option(None, "lower angle of the pair to use, where TB1DAM has more than two",
+                                        group=FIELDS, limits=(1, 180), metavar="DEGREES")
+    no_unwarping: bool = option(False, "leave SE/STE images distorted", group=FIELDS)
+    unicort_for: tuple[str, ...] = option((), "maps besides R1 that take UNICORT's field; not validated",
+                                          group=FIELDS, choices=("PDmap", "MTsat"))
+    rb1: str = option("auto", "measured receive field; auto takes the best that the RB1COR scans allow", group=FIELDS,
+                      choices=("auto", "per-contrast", "single", "relative", "none"))
+    rb1_fwhm: float = option(12.0, "smoothing of the RB1COR scans", group=FIELDS, limits=(0, 50), metavar="MM")
+
+    r2star_fit: str = option("wls1", "how the decay is fitted", group=FIT, choices=("wls1", "wls3", "ols", "nlls"))
+    small_angle: bool = option(False, "use the small-angle approximation, as hMRI did up to v0.6.1", group=FIT)
+    mt_b1_model: str = option("helms", "how MTsat depends on the transmit field", group=FIT, choices=("helms", "lipp"))
+    mt_b1_constant: float | None = option(None, "that model's constant (default: 0.4 for helms, 1.2 for lipp)",
+                                          group=FIT, limits=(0, 5))
+    spoiling_correction: bool = option(False, "correct R1 for imperfect spoiling", group=FIT)
+    denoise: str = option("none", "denoise the echoes first", group=FIT, choices=("none", "mppca", "lcpca"))
+    denoise_phase: bool = option(False, "denoise with the part-phase images too", group=FIT)
+    denoise_window: int = option(4, "edge of the denoiser's patch in voxels", group=FIT, limits=(2, 9))
+    pd_white_matter: float = option(69.0, "PD to which white matter is calibrated", group=FIT, limits=(1, 100),
+                                    metavar="PERCENT")
+    pd_bias_fwhm: float = option(50.0, "smoothness of the receive bias removed from PD", group=FIT, limits=(30, 500),
+                                 metavar="MM")
+    no_pd_calibration: bool = option(False, "write the amplitude as M0map, neither flattened nor calibrated", group=FIT)
+
+    no_coregistration: bool = option(False, "take contrasts and field maps as their headers place them", group=SCOPE)
+    maps_only: bool = option(False, "assume no brain: no template, segmentation, UNICORT or PD calibration",
+                             group=SCOPE)
+    callosum: bool = option(False, "measure the corpus callosum and sample the maps along it", group=SCOPE)
+
+    segment_from: tuple[str, ...] = option((), "channels to segment (default: R1map and MTsat, as far as they exist)",
+                                           group=SEGMENTATION, choices=CHANNELS)
+    gaussians: tuple[int, ...] = option((1, 1, 1, 4), "Gaussians for GM, WM, CSF and the rest", group=SEGMENTATION,
+                                        lengths=(4,), limits=(1, 8))
+    bias_fwhm: float = option(60.0, "smoothness of the bias field, at least 30; 0 for none", group=SEGMENTATION,
+                              limits=(0, 500), metavar="MM")
+    mrf: float = option(1.0, "how strongly neighbours agree; 0 for not at all", group=SEGMENTATION, limits=(0, 10))
+    cleanup: str = option("light", "removal of dura and other islands", group=SEGMENTATION,
+                          choices=("none", "light", "thorough"))
+    tissue_priors: tuple[Path, ...] = option((), "your own GM, WM and CSF priors, in MNI space", group=SEGMENTATION,
+                                             lengths=(3,))
+    brain_mask: Path | None = option(None, "your own mask in the subject's space; {subject} and {session} are filled in",
+                                     group=SEGMENTATION)
+
+    derivatives: Path | None = option(None, "take the maps from another BIDS derivative", group=GROUP, metavar="DIR",
+                                      aliases=("-d",))
+    normalization: str = option("mni", "straight to the template, or through one built from the study", group=GROUP,
+                                choices=("mni", "study"))
+    study_template: Path | None = option(None, "a saved study template to use instead of building one", group=GROUP)
+    template: str = option("MNI152NLin2009cAsym", "any other than the embedded one comes from TemplateFlow", group=GROUP)
+    output_resolution: float = option(1.0, "voxel size in template space", group=GROUP, limits=(0.4, 8), metavar="MM")
+    bounding_box: tuple[float, ...] = option((-78.0, -112.0, -70.0, 78.0, 76.0, 85.0),
+                                             "lowest x y z, then highest x y z, in template space", group=GROUP,
+                                             lengths=(6,), limits=(-200, 200), metavar="MM")
+    fwhm: tuple[float, ...] = option((6.0,), "tissue-weighted smoothing: one width, or one each for x, y and z",
+                                     group=GROUP, lengths=(1, 3), limits=(0, 40), metavar="MM")
+    tspoon: bool = option(False, "smooth within each subject's tissue masks (T-SPOON) instead", group=GROUP)
+    mask_threshold: float = option(0.2, "least mean tissue weight in a group mask", group=GROUP, limits=(0, 1))
+    atlas: Path | None = option(None, "label image in template space, for values per region; a .tsv beside it names them",
+                                group=GROUP)
+
+    model: str | None = option(None, 'columns of participants.tsv to fit, such as "group + age"', group=STATISTICS,
+                               metavar="FORMULA")
+    test: str | None = option(None, "the term of the model to test", group=STATISTICS, metavar="TERM")
+    permutations: int = option(5000, "for the family-wise correction", group=STATISTICS, limits=(20, 1e6))
+    random_seed: int = option(0, "seed of the permutations; nothing else is random", group=STATISTICS,
+                              limits=(0, 2**32 - 1))
+    quiqi: bool = option(False, "weight subjects by their motion index", group=STATISTICS)
+    quiqi_powers: tuple[int, ...] = option((0, 1, 2), "powers of the motion index in the variance model",
+                                           group=STATISTICS, limits=(0, 8))
+# fmt: on
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(SpoilingSettings, _Core):
+    """Every setting of `participant` and `group`, under its flag's name. Values are checked on construction."""
+
+    def __post_init__(self) -> None:
+        for setting in options(Settings):
+            if (value := getattr(self, setting.name)) is not None:
+                object.__setattr__(self, setting.name, setting.convert(value, setting.flag))
+        low, high = self.bounding_box[:3], self.bounding_box[3:]
+        conflicts = {
+            "--b1 unicort needs a brain; drop --maps-only": self.maps_only and self.b1 == "unicort",
+            "--callosum needs a brain; drop --maps-only": self.maps_only and self.callosum,
+            "--denoise-phase needs --denoise mppca or lcpca": self.denoise_phase and self.denoise == "none",
+            "--mt-b1-constant must be below 1 for the helms model; is --mt-b1-model lipp meant?": (
+                self.mt_b1_model == "helms" and (self.mt_b1_constant or 0) >= 1
+            ),
+            "--bias-fwhm must be 0 or at least 30": 0 < self.bias_fwhm < 30,
+            "--model and --test go together; give both": (self.model is None) != (self.test is None),
+            "--quiqi weights a model; give --model and --test": self.quiqi and self.model is None,
+            "--bounding-box takes the three lowest coordinates first": any(map(float.__ge__, low, high)),
+            "--scheduler takes slurm, or an address such as tcp://HOST:PORT": (
+                self.scheduler not in (None, "slurm") and "://" not in str(self.scheduler)
+            ),
+        }
+        for message, arises in conflicts.items():
+            if arises:
+                raise InputError(f"{message}.")
+
+    def of_groups(self, *groups: str) -> dict[str, Any]:
+        """The values of the settings in some groups, by name."""
+        return {each.name: getattr(self, each.name) for each in options(Settings) if each.group in groups}

@@ -1,0 +1,47 @@
+"""Registration between the scans of one visit, checked."""
+
+import numpy as np
+
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.register import Pyramid, can_register, edge_agreement, register_rigid, rigid_parameters
+from bids_qmri.workflows.findings import Findings
+
+FAILED_AGREEMENT, DOUBTFUL_AGREEMENT = 0.15, 0.35
+LARGE_SHIFT_MM, LARGE_TURN_DEGREES = 10.0, 8.0
+
+
+def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect_small: bool = True) -> np.ndarray:
+    """The rigid transform from the fixed scan's world to the moving one's, noted under `name` in the quality measures."""
+    if not can_register(fixed.grid, moving.grid):
+        findings.warn("The images are too thin to register, so their headers place them.")
+        return np.eye(4)
+    transform = register_rigid(fixed, moving).transform
+    agreement = edge_agreement(fixed, moving, transform)
+    if not agreement > DOUBTFUL_AGREEMENT:
+        start = np.eye(4)
+        start[:3, 3] = moving.centre() - fixed.centre()
+        second = register_rigid(fixed, moving, start).transform
+        if (better := edge_agreement(fixed, moving, second)) > max(agreement, DOUBTFUL_AGREEMENT):
+            transform, agreement = second, better
+    if not agreement > FAILED_AGREEMENT:
+        raise InputError(
+            f"{findings.name}: {name} could not be registered (edge agreement {agreement:.2f}). Check that the scans show "
+            "the same object; if it has no structure and did not move, use --no-coregistration."
+        )
+    shift, turn = rigid_parameters(transform, fixed.centre())
+    mm, degrees = float(np.linalg.norm(shift)), float(np.degrees(np.linalg.norm(turn)))
+    measures = {
+        "TranslationMM": shift,
+        "RotationRadians": turn,
+        "ShiftMM": mm,
+        "TurnDegrees": degrees,
+        "EdgeAgreement": agreement,
+    }
+    findings.quality.setdefault("Motion", {})[name] = measures
+    if agreement < DOUBTFUL_AGREEMENT:
+        findings.warn(f"{name} may be misregistered (edge agreement {agreement:.2f}). Look at the alignment.")
+    elif expect_small and (mm > LARGE_SHIFT_MM or degrees > LARGE_TURN_DEGREES):
+        findings.warn(
+            f"{name} was misregistered by {mm:.0f} mm and {degrees:.0f} degrees, much for one visit, and was realigned. Look at the alignment."
+        )
+    return transform

@@ -1,0 +1,43 @@
+"""What a job learns as it runs, for its sidecars, its record and its report."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A picture for the report, drawn when the outputs are written."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[[], bytes]
+
+
+@dataclass
+class Findings:
+    """`steps` name paragraphs of boilerplate/methods.toml, with the values that fill them."""
+
+    name: str
+    warnings: list[str] = field(default_factory=list)
+    corrections: dict[str, tuple[bool, str]] = field(default_factory=dict)
+    steps: dict[str, dict[str, Any]] = field(default_factory=dict)
+    quality: dict[str, Any] = field(default_factory=dict)
+    figures: list[Figure] = field(default_factory=list)
+    topics: list[tuple[str, str]] = field(default_factory=list)
+
+    def warn(self, *warnings: str) -> None:
+        for warning in warnings:
+            if warning not in self.warnings:
+                log.warning("%s: %s", self.name, warning)
+                self.warnings.append(warning)
+
+    def applied(self, correction: str, how: str) -> None:
+        self.corrections[correction] = True, how
+
+    def omitted(self, correction: str, why: str) -> None:
+        self.corrections[correction] = False, why

@@ -1,0 +1,249 @@
+"""The files, sidecars and figures of one set of maps."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.dataset.derivatives import Writer, provenance
+from bids_qmri.dataset.jobs import MapJob
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.models.multiparameter import Weighting, has_decay
+from bids_qmri.report import figures
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.findings import Figure, Findings
+from bids_qmri.workflows.maps import MapSet
+
+HELMS_R1, HELMS_MT = "Helms et al. 2008, Magn Reson Med 59:667", "Helms et al. 2008, Magn Reson Med 60:1396"
+ESTATICS = "Weiskopf et al. 2014, Front Neurosci 8:278"
+SIGNAL_CORRECTIONS = ("Denoising", "Coregistration", "ReceiveField")
+TRANSMIT_CORRECTIONS = ("TransmitField", "Unwarping")
+# Description, algorithm, reference, and the corrections that concern the map besides those of the signal.
+MAPS = {
+    "R1map": (
+        "Longitudinal relaxation rate",
+        "Variable flip angle",
+        HELMS_R1,
+        (*TRANSMIT_CORRECTIONS, "ImperfectSpoiling"),
+    ),
+    "R2starmap": ("Effective transverse relaxation rate", "Joint fit of all contrasts", ESTATICS, ()),
+    "PDmap": ("Proton density", "Variable flip angle", HELMS_R1, (*TRANSMIT_CORRECTIONS, "PDCalibration")),
+    "M0map": (
+        "Signal amplitude: proton density times receive gain",
+        "Variable flip angle",
+        HELMS_R1,
+        (*TRANSMIT_CORRECTIONS, "PDCalibration"),
+    ),
+    "MTsat": (
+        "Magnetisation transfer saturation",
+        "MT saturation",
+        HELMS_MT,
+        (*TRANSMIT_CORRECTIONS, "MTPulseTransmit"),
+    ),
+    "MTRmap": (
+        "Magnetisation transfer ratio",
+        "100 (MT off - MT on) / MT off",
+        "Tabelow et al. 2019, NeuroImage 194:191",
+        (),
+    ),
+}
+TRANSMIT_METHODS = {
+    "epi": ("Spin and stimulated echoes", "Lutti et al. 2010, Magn Reson Med 64:229"),
+    "afi": ("Actual flip-angle imaging", "Yarnykh 2007, Magn Reson Med 57:192"),
+    "dam": ("Double angle", "Tabelow et al. 2019, NeuroImage 194:191"),
+    "tfl": ("Preconditioned TurboFLASH", "Chung et al. 2010, Magn Reson Med 64:439"),
+    "rfm": ("Siemens rf_map", "Tabelow et al. 2019, NeuroImage 194:191"),
+    "map": ("Precomputed map", "See the source"),
+    "unicort": ("UNICORT", "Weiskopf et al. 2011, NeuroImage 54:2116"),
+}
+
+
+def correction_keys(findings: Findings, names: tuple[str, ...]) -> dict[str, Any]:
+    """Sidecar keys that say which of the named corrections ran, and why the others did not."""
+    relevant = {name: outcome for name, outcome in findings.corrections.items() if name in names}
+    return {
+        key: {name: detail for name, (applied, detail) in relevant.items() if applied == wanted}
+        for key, wanted in (("CorrectionsApplied", True), ("CorrectionsNotApplied", False))
+    }
+
+
+def _acquisition(contrast: Weighting) -> dict[str, Any]:
+    keys = {
+        "FlipAngle": contrast.flip_angle and round(math.degrees(contrast.flip_angle), 6),
+        "RepetitionTimeExcitation": contrast.repetition_time,
+        "EchoTime": list(contrast.echo_times) or None,
+        "MTState": contrast.mt_pulse,
+    }
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def common_sidecar(job: MapJob) -> dict[str, Any]:
+    """Sources, scanner keys, and the acquisition of each contrast; at the top level what BIDS allows there."""
+    protocol, volumes = job.collection.protocol, job.collection.volumes
+    sidecar = provenance(job.files, [volume.file for volume in volumes])
+    contrasts = {contrast.name: _acquisition(contrast) for contrast in protocol}
+    if all("FlipAngle" in each for each in contrasts.values()):
+        sidecar["FlipAngle"] = [each["FlipAngle"] for each in contrasts.values()]
+    if times := sorted({time for contrast in protocol for time in contrast.echo_times}):
+        sidecar["EchoTime"] = times
+    if len({contrast.repetition_time for contrast in protocol}) == 1 and protocol[0].repetition_time:
+        sidecar["RepetitionTimeExcitation"] = protocol[0].repetition_time
+    if protocol[0].repetition_time:
+        sidecar["RepetitionTimeReadFrom"] = sorted({volume.repetition_time_key() for volume in volumes})
+    return sidecar | {"Contrasts": contrasts}
+
+
+def map_sidecars(job: MapJob, names: list[str], settings: Settings, findings: Findings) -> dict[str, dict[str, Any]]:
+    """The sidecar of each named map."""
+    common, sidecars = common_sidecar(job), {}
+    decay = (
+        f"TE = 0 signals by {settings.r2star_fit.upper()}"
+        if has_decay(job.collection.protocol)
+        else "single echoes, with their T2* weighting"
+    )
+    for name in names:
+        description, algorithm, reference, own = MAPS[name]
+        angles = f"; {'with' if settings.small_angle else 'without'} the small-angle approximation" * bool(own)
+        estimation = {"EstimationAlgorithm": f"{algorithm}; {decay}{angles}", "EstimationReference": reference}
+        corrections = correction_keys(findings, SIGNAL_CORRECTIONS + own)
+        if (
+            job.unicort
+            and name not in ("R1map", *settings.unicort_for)
+            and corrections["CorrectionsApplied"].pop("TransmitField", None)
+        ):
+            corrections["CorrectionsNotApplied"]["TransmitField"] = (
+                "UNICORT's field is used for R1 alone (see --unicort-for)"
+            )
+        sidecars[name] = {"Description": description, **estimation, **corrections, **common}
+    return sidecars
+
+
+def write_maps(writer: Writer, result: MapSet, sidecars: Mapping[str, Mapping[str, Any]], denoised: bool) -> None:
+    """Each map, and where there is one its standard error and model-based SNR."""
+    scope = "from noise alone, not from the field maps" + "; an upper bound, for the echoes before denoising" * denoised
+
+    def ratio(name: str) -> Image:
+        with np.errstate(all="ignore"):
+            snr = result.maps[name].data / result.errors[name].data
+        snr[np.isinf(snr)] = np.nan
+        return result.maps[name].with_data(snr)
+
+    for name, image in result.maps.items():
+        writer.image(image, name, sidecars[name])
+        if name in result.errors:
+            error = {"Description": f"Standard error of {name}, {scope}"}
+            writer.image(result.errors[name], name, {**sidecars[name], **error}, desc="error")
+            snr = {"Description": f"Model-based SNR: {name} over its standard error", "Units": "arbitrary"}
+            writer.image(partial(ratio, name), name, {**sidecars[name], **snr}, desc="snr")
+
+
+def write_transmit(writer: Writer, b1: Image, method: str, sources: Mapping[str, Any], findings: Findings) -> None:
+    """The TB1map, in percent."""
+    estimation = dict(zip(("EstimationAlgorithm", "EstimationReference"), TRANSMIT_METHODS[method], strict=True))
+    sidecar = {
+        "Description": "Flip angle in percent of nominal",
+        **estimation,
+        **correction_keys(findings, TRANSMIT_CORRECTIONS),
+    }
+    writer.image(lambda: b1.with_data(100 * b1.data), "TB1map", sidecar | dict(sources))
+
+
+def write_signals_and_fields(
+    writer: Writer, job: MapJob, result: MapSet, settings: Settings, findings: Findings
+) -> None:
+    """The TE = 0 images and both fields."""
+    grid, decay = result.head.grid, has_decay(job.collection.protocol)
+
+    def in_percent(sensitivity: Image) -> Image:
+        return resample(sensitivity.with_data(100 * sensitivity.data), grid, fill=None)
+
+    for index, contrast in enumerate(job.collection.contrasts):
+        name = contrast.weighting.name
+        sidecar = {
+            "Description": f"{name} signal {'at TE = 0' if decay else 'of the single echo, not extrapolated to TE = 0'}",
+            "EstimationAlgorithm": f"Joint fit by {settings.r2star_fit.upper()}" if decay else "Resampling",
+            "EstimationReference": ESTATICS,
+            **correction_keys(findings, SIGNAL_CORRECTIONS),
+            **provenance(list(dict.fromkeys(echo.file for echo in contrast.echoes))),
+            **_acquisition(contrast.weighting),
+            "TransformToSources": result.transforms[name],
+        }
+        writer.image(result.s0[name], "S0map", sidecar, acq=name)
+        if job.receive:
+            pair = job.receive.pairs[index]
+            over = "the body coil's" if pair.body else f"that during the {job.collection.protocol[0].name} scan"
+            sidecar = {
+                "Description": f"Receive sensitivity during the {name} scan, in percent of {over}",
+                "EstimationAlgorithm": f"Ratio of calibration scans: {findings.corrections['ReceiveField'][1]}",
+                "EstimationReference": "Papp et al. 2016, Magn Reson Med 76:1478",
+                **provenance([volume.file for volume in (pair.head, pair.body) if volume]),
+            }
+            writer.image(partial(in_percent, result.sensitivities[name]), "RB1map", sidecar, acq=name)
+    if result.b1:
+        volumes = job.transmit.all_volumes if job.transmit else job.collection.volumes
+        sources = provenance(list(dict.fromkeys(volume.file for volume in volumes)))
+        write_transmit(writer, result.b1, job.transmit.method if job.transmit else "unicort", sources, findings)
+
+
+def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) -> list[Figure]:
+    """The report's pictures of the maps, fields, alignment and errors."""
+    head = result.head
+    view = (
+        figures.View.of_brain(result.segmentation.warp)
+        if result.segmentation
+        else figures.View.of_grid(head.grid, head.data > SIGNAL_SHARE)
+    )
+
+    def picture(rows: list[figures.Row], hide_air: bool = True) -> Callable[[], bytes]:
+        return lambda: figures.slices(rows, view, head if hide_air else None)
+
+    def error_row(name: str, image: Image) -> figures.Row:
+        _, window, unit = figures.DISPLAY.get(name, ("", None, "arbitrary"))
+        return figures.Row(f"Error of {name}", image, "magma", window and (0, (window[1] - window[0]) / 6), unit)
+
+    fields = [figures.map_row("TB1map", result.b1.with_data(100 * result.b1.data))] if result.b1 else []
+    for name, image in list(result.sensitivities.items())[:1]:
+        fields.append(figures.map_row("RB1map", image.with_data(100 * image.data), f"RB1map of {name}"))
+    reference = next(iter(result.aligned), "")
+    aligned = [
+        figures.Row(name, image, window=(0, 1.8), edges_of=head)
+        for name, image in result.aligned.items()
+        if name != reference
+    ]
+    errors = [error_row(name, image) for name, image in result.errors.items() if name != "MTRmap"]
+    residuals = [
+        figures.Row(f"Residual SD of {name}", image, "magma", None, "signal")
+        for name, image in result.residuals.items()
+    ]
+    groups = (
+        (
+            "maps",
+            "Maps",
+            "Windows are the same for every subject. Air is hidden here, but not in the files.",
+            [figures.map_row(*each) for each in result.maps.items()],
+        ),
+        ("fields", "Fields", "Both should be smooth. In a head the transmit field peaks at the centre.", fields),
+        ("alignment", "Alignment", f"Each scan after registration, under the edges of the {reference} scan.", aligned),
+        ("errors", "Standard errors", "Bright bands or patches point to motion or artefacts.", errors),
+        (
+            "residuals",
+            "Fit residuals",
+            "Scatter of the echoes about the fitted decay. It should show noise, not anatomy.",
+            residuals,
+        ),
+    )
+    found = [
+        Figure(name, title, caption, picture(rows, name != "alignment"))
+        for name, title, caption, rows in groups
+        if rows
+    ]
+    if values:
+        caption = (
+            "Voxels that are nine tenths one tissue. Dashed lines are published means at 3 T (Weiskopf et al. 2013)."
+        )
+        found.insert(1, Figure("histograms", "Tissue values", caption, lambda: figures.histograms(values)))
+    return found

@@ -1,0 +1,197 @@
+"""The participant level: plan every subject, check every input, then compute."""
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_qmri.dataset.derivatives import check_writable_place, source_uri, write_root_files
+from bids_qmri.dataset.index import Dataset, open_dataset
+from bids_qmri.dataset.jobs import FailedJob, Job, RunsJob
+from bids_qmri.dataset.loading import check_headers
+from bids_qmri.dataset.plan import SubjectPlan, plan_subject
+from bids_qmri.dataset.records import Ledger, Record, fingerprint
+from bids_qmri.dataset.sidecars import matches_pattern
+from bids_qmri.dataset.validation import validate
+from bids_qmri.errors import InputError
+from bids_qmri.files import require_file
+from bids_qmri.imaging.nifti import read_grid
+from bids_qmri.progress import step, track
+from bids_qmri.report.pages import subject_page
+from bids_qmri.settings.app import GROUP, RUNNING, SELECTION, STATISTICS, Settings
+from bids_qmri.workflows.participant_jobs import run_job
+from bids_qmri.workflows.scheduling import memory_budget_mb, run_each
+from bids_qmri.workflows.staging import (
+    command_line,
+    explain,
+    publish_job,
+    summarise,
+    without_paths,
+    write_citation,
+    write_page,
+)
+from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
+
+log = logging.getLogger(__name__)
+# Peak memory, as measured: so many float32 volumes besides the inputs, on top of the program itself.
+WORKING_VOLUMES, PROGRAM_MB = 36, 600
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What went wrong for whom, and whether anything could start."""
+
+    failures: list[str]
+    started: bool = True
+
+    @property
+    def exit_status(self) -> int:
+        return 2 if not self.started else int(bool(self.failures))
+
+
+def _memory_mb(job: Job, settings: Settings) -> int:
+    voxels = [np.prod(read_grid(volume.file.path).shape, dtype=float) for volume in job.volumes]
+    inputs = 0 if isinstance(job, RunsJob) else sum(voxels) * (1 if settings.denoise == "none" else 3)
+    return PROGRAM_MB + int(4 * (inputs + WORKING_VOLUMES * max(voxels)) / 2**20)
+
+
+def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
+    """The job with its images' headers checked, and the memory that it needs in MB."""
+    if isinstance(job, FailedJob):
+        return job, 0
+    try:
+        job = replace(job, notes=(*job.notes, *check_headers(job.volumes)))
+        if (mask := user_mask_path(job.entities, settings)) and not settings.maps_only:
+            require_file(mask)
+        needed, budget = _memory_mb(job, settings), memory_budget_mb(settings)
+        if needed > 1.5 * budget and not settings.scheduler:
+            raise InputError(
+                f"{job.files[0]} and its companions need about {needed} MB, but the limit is {budget} MB. Grant more (--mem-mb), or crop the images."
+            )
+        return job, needed
+    except InputError as error:
+        return FailedJob(entities=job.entities, suffix=job.suffix, reason=str(error), inputs=tuple(job.files)), 0
+
+
+def _fingerprint(job: Job, settings: Settings) -> str:
+    ignored = settings.of_groups(SELECTION, RUNNING, GROUP, STATISTICS)
+    details = {name: value for name, value in vars(settings).items() if name not in ignored}
+    details |= {"brain_mask": None} if settings.maps_only else segmentation_details(job.entities, settings)
+    sidecars = [(file.relative, file.metadata, file.overridden) for file in job.files]
+    return fingerprint(
+        [file.path for file in job.files], {"settings": details, "sidecars": sidecars, "plan": job.describe()}
+    )
+
+
+def _attempt(job: Job, root: Path, ledger: Ledger, settings: Settings) -> str | None:
+    """Reuse, run or fail one job. Returns what went wrong."""
+    record = Record(job.name, sources=[*map(source_uri, job.files)], warnings=job.warnings, topics=job.describe())
+    try:
+        if isinstance(job, FailedJob):
+            raise InputError(job.reason)
+        record = replace(record, fingerprint=_fingerprint(job, settings))
+        if not settings.overwrite and (finished := ledger.reusable(job.name, record.fingerprint)):
+            log.info("%s: finished and unchanged, so it is kept", job.name)
+            for warning in finished.warnings:
+                log.warning("%s: %s", job.name, warning)
+        else:
+            publish_job(
+                ledger,
+                record,
+                job.entities,
+                lambda writer, findings: run_job(job, ledger.out, writer, settings, findings),
+            )
+    except Exception as error:
+        reason = explain(error)
+        try:
+            ledger.publish(replace(record, error=without_paths(reason, settings, root, ledger.out)))
+        except OSError as second:
+            log.error("%s: the failure could not be recorded: %s", job.name, explain(second))
+        return f"{job.name} failed: {reason}"
+    return None
+
+
+def _withdraw_outdated(plan: SubjectPlan, root: Path, ledger: Ledger, settings: Settings) -> None:
+    """Remove the outputs of jobs that are no longer planned, unless they are merely not selected this time."""
+    planned = {job.name for job in plan.jobs}
+    for record in ledger.records().values():
+        sessions = {part[4:] for part in record.name.split("_") if part.startswith("ses-")}
+        selected = not settings.bids_filter_file and (
+            not settings.session_label or sessions & {*settings.session_label}
+        )
+        gone = not all((root / source.removeprefix("bids:raw:")).exists() for source in record.sources)
+        if record.level == "participant" and record.name not in planned and (gone or selected or not record.sources):
+            ledger.withdraw(record.name)
+
+
+def run_subject(plan: SubjectPlan, root: Path, out: Path, settings: Settings) -> list[str]:
+    """Run a subject's jobs and write the report. Returns what went wrong."""
+    with Ledger(out, f"sub-{plan.label}").locked() as ledger:
+        if any(job.suffix for job in plan.jobs):
+            _withdraw_outdated(plan, root, ledger, settings)
+        failures = [failure for job in plan.jobs if (failure := _attempt(job, root, ledger, settings))]
+        records = [record for record in ledger.records().values() if record.level == "participant"]
+        page = subject_page(out, plan.label, records, plan.skipped, command_line("participant", settings))
+        write_page(ledger, f"sub-{plan.label}.html", page, "participant", settings)
+    return failures
+
+
+def _plan(dataset: Dataset, settings: Settings) -> list[SubjectPlan]:
+    plans = [plan_subject(dataset, label, settings) for label in track(dataset.subjects, "Planning")]
+    if not any(plan.jobs for plan in plans):
+        raise InputError(
+            f"No subject in {dataset.root} has the session {', '.join(dataset.sessions)}. Check --session-label."
+        )
+    paths = [
+        path for plan in plans for path in (*plan.skipped, *(file.relative for job in plan.jobs for file in job.files))
+    ]
+    for pattern in dataset.overrides:
+        if not any(matches_pattern(path, pattern) for path in paths):
+            log.warning("%s: the pattern %r matches no file of the selected subjects.", settings.metadata, pattern)
+    return [plan for plan in plans if plan.jobs]
+
+
+def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -> Outcome:
+    """Make the maps, tissue classes and report of each selected subject."""
+    settings, out = settings or Settings(), out_dir.absolute()
+    dataset = open_dataset(
+        bids_dir, settings.participant_label, settings.session_label, settings.bids_filter_file, settings.metadata
+    )
+    check_writable_place(out, [dataset.root], "output")
+    plans, memory = _plan(dataset, settings), 0
+    if settings.dry_run:
+        print("\n".join(plan.describe() for plan in plans))
+    else:
+        for plan in track(plans, "Checking headers"):
+            plan.jobs[:], needs = zip(*(_checked(job, settings) for job in plan.jobs), strict=True)
+            memory = max(memory, *needs)
+    refused = [
+        f"{job.name} cannot start: {job.reason}" for plan in plans for job in plan.jobs if isinstance(job, FailedJob)
+    ]
+    started = len(refused) < sum(len(plan.jobs) for plan in plans)
+    if settings.dry_run:
+        return Outcome(refused, started)
+    for plan in plans:
+        log.debug("%s", plan.describe())
+        if plan.skipped:
+            log.info(
+                "sub-%s: %d file(s) are not used; --dry-run and the report list them", plan.label, len(plan.skipped)
+            )
+    for failure in refused if started else []:
+        log.error("%s", failure)
+    if started and not settings.skip_bids_validation:
+        with step("Validating the dataset"):
+            log.info("%s", validate(dataset.root, settings.participant_label))
+    write_root_files(out, {"raw": dataset.root})
+    work = partial(run_subject, root=dataset.root, out=out, settings=settings)
+    results = run_each(work, plans, settings if started else replace(settings, nprocs=1, scheduler=None), memory)
+    by_subject = [
+        [f"sub-{plan.label} failed: {explain(each)}"] if isinstance(each, Exception) else each
+        for plan, each in zip(plans, results, strict=True)
+    ]
+    write_citation(out)
+    failures = [failure for each in by_subject for failure in each]
+    summarise(failures, len(plans), sum(map(bool, by_subject)))
+    return Outcome(failures, started)

@@ -1,0 +1,94 @@
+"""Repeated runs: registered to the first, and combined by their errors."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.dataset.jobs import RunsJob
+from bids_qmri.errors import InputError
+from bids_qmri.files import read_json
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.register import Pyramid
+from bids_qmri.imaging.resample import noise_share, resample
+from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.models.combination import combine
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.alignment import align
+from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.maps import MapSet, segment_if_brain
+
+VARIANCE_FWHM_VOXELS = 2.5
+
+
+def _placed(image: Image, error: Image, grid: Grid, transform: np.ndarray) -> list[np.ndarray]:
+    """A run's values, variances and local variances on the common grid."""
+    with np.errstate(all="ignore"):
+        variance = error.with_data(error.data**2)
+        # Smoothing the logarithm keeps the huge errors of bone and air from spreading into tissue.
+        logs = variance.with_data(np.log(variance.data + np.float32(1e-30)))
+        local = weighted_smooth(logs, np.ones(()), VARIANCE_FWHM_VOXELS * error.grid.voxel_size)
+        share = noise_share(image.grid, grid, transform)
+        values, variances, logs = (
+            resample(each, grid, transform, order) for each, order in ((image, 3), (variance, 1), (local, 1))
+        )  # type: ignore[arg-type]
+        return [values.data, variances.data * share, np.exp(logs.data)]
+
+
+def _reference(path: Path) -> Pyramid:
+    """A run's TE = 0 image, without the wild values that extrapolation gives in air."""
+    image = read_volume(path)
+    data = np.nan_to_num(image.data)
+    return Pyramid(image.with_data(np.minimum(data, np.percentile(data[::2, ::2, ::2], 99))))
+
+
+def combine_runs(
+    job: RunsJob, out: Path, settings: Settings, findings: Findings
+) -> tuple[MapSet, dict[str, dict[str, Any]]]:
+    """The combined maps on the grid of the first run, and their sidecars."""
+    runs = [Writer(out, run.entities) for run in job.runs]
+
+    def path(run: Writer, suffix: str, **entities: str) -> Path:
+        return out / f"{run.relative(suffix, **entities)}.nii.gz"
+
+    references = [
+        path(run, "S0map", acq=each.collection.protocol[0].name) for run, each in zip(runs, job.runs, strict=True)
+    ]
+    if missing := [run.name for run, reference in zip(job.runs, references, strict=True) if not reference.exists()]:
+        raise InputError(
+            f"The runs cannot be combined, since {missing[0]} failed. Repair it, or leave it out with --bids-filter-file."
+        )
+    head, transforms = _reference(references[0]), [np.eye(4)]
+    for run, reference in zip(job.runs[1:], references[1:], strict=True):
+        label = f"run-{run.entities['run']}"
+        transforms.append(
+            np.eye(4)
+            if settings.no_coregistration
+            else align(head, _reference(reference), label, findings, expect_small=False)
+        )
+    result, sidecars = MapSet({}, {}, head.flat), {}
+    for name in dict.fromkeys([*job.runs[0].maps, "M0map"]):
+        present = [path(run, name, desc="error").exists() for run in runs]
+        if not all(present):
+            findings.warn(*[f"{name} was not combined, since only some runs have it."] * any(present))
+            continue
+        parts = [
+            _placed(read_volume(path(run, name)), read_volume(path(run, name, desc="error")), head.grid, transform)
+            for run, transform in zip(runs, transforms, strict=True)
+        ]
+        result.maps[name], result.errors[name] = (
+            head.flat.with_data(each) for each in combine(*map(np.stack, zip(*parts, strict=True)))
+        )
+        own = [read_json(out / f"{run.relative(name)}.json") for run in runs]
+        if any(each["CorrectionsApplied"].keys() != own[0]["CorrectionsApplied"].keys() for each in own):
+            findings.warn(f"The runs' {name} had different corrections. See the sidecar of each.")
+        sidecars[name] = {key: value for key, value in own[0].items() if all(each.get(key) == value for each in own)}
+        sidecars[name] |= {"Sources": [f"bids::{run.relative(name)}.nii.gz" for run in runs]}
+        sidecars[name]["CombinedRuns"] = "Mean weighted by the inverse of the local error variance"
+    findings.steps["runs"] = {"count": len(runs)}
+    if not settings.maps_only:
+        result.s0 = {"reference": read_volume(references[0])}
+        result.segmentation = segment_if_brain(job.runs[0], result, head, settings, findings)
+    return result, sidecars

@@ -1,0 +1,143 @@
+"""Subjects side by side: in this process, in processes of their own, or on a Dask cluster."""
+
+import logging
+import multiprocessing
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+from bids_qmri.errors import InputError
+from bids_qmri.parallel import granted_cpus, granted_memory_mb, thread_limit
+from bids_qmri.progress import configure_logging, track
+from bids_qmri.settings.app import Settings
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+log = logging.getLogger(__name__)
+MOST_THREADS = 8  # per subject, beyond which little is gained
+DIED = "Its process died, most likely for lack of memory. Grant more, or run fewer subjects at a time with --mem-mb."
+
+
+def memory_budget_mb(settings: Settings) -> int:
+    return min(settings.mem_mb or granted_memory_mb(), granted_memory_mb())
+
+
+def share_out(tasks: int, settings: Settings, memory_mb: int) -> tuple[int, int]:
+    """How many tasks run at once, and with how many threads each."""
+    cpus = min(settings.nprocs or granted_cpus(), granted_cpus())
+    workers = max(
+        1, min(tasks, cpus // min(settings.omp_nthreads or 1, cpus), memory_budget_mb(settings) // max(memory_mb, 1))
+    )
+    return workers, min(settings.omp_nthreads or MOST_THREADS, cpus // workers)
+
+
+def _call(
+    function: Callable[[Item], Result], item: Item, threads: int | None, log_level: int | None = None
+) -> Result | Exception:
+    """One task, with its failure as its result. Without a thread count, a cluster's worker takes what it was granted."""
+    if log_level is not None:
+        configure_logging(log_level)
+    try:
+        with thread_limit(threads or min(granted_cpus(), MOST_THREADS)):
+            return function(item)
+    except Exception as error:
+        return error
+
+
+def _end_with_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _run_in_processes(
+    function: Callable[[Item], Result], items: Sequence[Item], workers: int, threads: int
+) -> list[Result | Exception]:
+    """Each worker is a pool of its own, so that a process that is killed takes only its own task with it."""
+    idle: queue.SimpleQueue[ProcessPoolExecutor | None] = queue.SimpleQueue()
+    for _ in range(workers):
+        idle.put(None)
+
+    def run(item: Item) -> Result | Exception:
+        pool = idle.get() or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _end_with_parent)
+        try:
+            result = pool.submit(_call, function, item, threads, log.getEffectiveLevel()).result()
+        except BrokenProcessPool:
+            idle.put(None)
+            return InputError(DIED)
+        except BaseException:
+            idle.put(pool)
+            raise
+        idle.put(pool)
+        return result
+
+    dispatcher = ThreadPoolExecutor(workers)
+    try:
+        return [future.result() for future in track([dispatcher.submit(run, item) for item in items], "Subjects")]
+    finally:
+        dispatcher.shutdown(cancel_futures=True)
+        while not idle.empty():
+            if pool := idle.get():
+                pool.shutdown()
+
+
+@contextmanager
+def _dask_client(settings: Settings, tasks: int, memory_mb: int) -> Iterator[Any]:
+    try:
+        from dask_jobqueue import SLURMCluster
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install bids_qmri with its `cluster` extra.") from None
+    with ExitStack() as stack:
+        try:
+            address: Any = settings.scheduler
+            if address == "slurm":  # queue, account and wall time come from Dask's own jobqueue.yaml
+                memory = f"{settings.mem_mb or int(1.3 * memory_mb)}MiB"
+                size = {"cores": 1, "processes": 1, "job_cpu": settings.omp_nthreads or 2, "memory": memory}
+                address = stack.enter_context(SLURMCluster(**size, scheduler_options={"dashboard_address": None}))
+                address.adapt(minimum_jobs=1, maximum_jobs=min(tasks, settings.slurm_jobs))
+            client = stack.enter_context(Client(address, timeout=20))
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"--scheduler {settings.scheduler} cannot be used ({error}). Check that it is running."
+            ) from None
+        yield client
+
+
+def _run_on_dask(
+    function: Callable[[Item], Result], items: Sequence[Item], settings: Settings, memory_mb: int
+) -> list[Result | Exception]:
+    """Dask gives the task of a worker that dies to another."""
+    results: list[Result | Exception] = []
+    with _dask_client(settings, len(items), memory_mb) as client:
+        log.info("Sending %d task(s) to the cluster; its workers log the steps", len(items))
+        threads = settings.omp_nthreads or (None if settings.scheduler == "slurm" else 1)
+        futures = [client.submit(_call, function, item, threads, log.getEffectiveLevel(), pure=False) for item in items]
+        for future in track(futures, "Subjects"):
+            try:
+                results.append(future.result())
+            except Exception as error:
+                results.append(
+                    InputError(f"The cluster gave up on it ({type(error).__name__}). See the workers' logs.")
+                )
+    return results
+
+
+def run_each(
+    function: Callable[[Item], Result], items: Sequence[Item], settings: Settings, memory_mb: int
+) -> list[Result | Exception]:
+    """Apply a function to each item, of which each needs `memory_mb`. A failure is returned, and stops no other."""
+    if settings.scheduler and items:
+        return _run_on_dask(function, items, settings, memory_mb)
+    workers, threads = share_out(len(items), settings, memory_mb)
+    if workers > 1:
+        return _run_in_processes(function, items, workers, threads)
+    return [_call(function, item, threads) for item in track(items, "Subjects")]
