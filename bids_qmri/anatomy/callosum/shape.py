@@ -1,0 +1,171 @@
+"""The median line of a section, its two surfaces, and the thickness between them. Lengths are in pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.graph import MCP_Geometric, route_through_array
+from skimage.measure import find_contours
+
+from bids_qmri.anatomy.callosum.fornix import baseline_centre
+from bids_qmri.anatomy.callosum.section import Section
+
+SURFACES = ("upper", "lower", "median")
+SPACINGS = ("angle", "distance", "area")
+LINE_SMOOTHING = 4.0
+CHORD_STEPS = np.arange(0.25, 70, 0.5)
+CHORD_TURNS = np.radians(np.arange(-30, 31, 10))
+END_WIDENING = 0.45  # growth of the inscribed radius along a path that is still leaving a corner or a cap
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """`line` runs from the rostrum to the splenium in even steps.
+
+    `thickness` and `across`, the unit vector along which it was taken, have one row for each of SURFACES and one column
+    for each point of the line; the thickness is NaN in a gap. `nearest` is each pixel's closest point of the line.
+    """
+
+    line: np.ndarray
+    thickness: np.ndarray
+    across: np.ndarray
+    outlines: list[np.ndarray]
+    nearest: np.ndarray
+    inner_bend: np.ndarray
+
+    def extreme(self, sign: int) -> np.ndarray:
+        """The front (1) or the back (-1) of the outline."""
+        points = np.concatenate(self.outlines)
+        reach = sign * points[:, 0]
+        return np.array([sign * reach.max(), points[reach > reach.max() - 0.25, 1].mean()])
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-9)
+
+
+def _at(image: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return ndimage.map_coordinates(image, np.moveaxis(points, -1, 0), order=1, output=float)
+
+
+def _evenly(line: np.ndarray, smoothing: float = 0) -> np.ndarray:
+    """The line in steps of about a pixel, optionally smoothed with its ends held."""
+    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))]
+    steps = np.linspace(0, along[-1], max(int(along[-1]) + 1, 3))
+    line = np.stack([np.interp(steps, along, coordinate) for coordinate in line.T], 1)
+    if not smoothing:
+        return line
+    pad = int(4 * smoothing)
+    padded = np.pad(line, ((pad, pad), (0, 0)), "reflect", reflect_type="odd")
+    return ndimage.gaussian_filter1d(padded, smoothing, axis=0)[pad:-pad]
+
+
+def _normals(line: np.ndarray) -> np.ndarray:
+    """Unit vectors towards the upper surface."""
+    return _unit(np.gradient(line, axis=0))[:, ::-1] * [1, -1]
+
+
+def _reach(weights: np.ndarray, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """The fractions summed from each point outwards. Once outside they may only fall, so no other part is counted."""
+    values = _at(weights, points[..., None, :] + directions[..., None, :] * CHORD_STEPS[:, None])
+    least = np.minimum.accumulate(values, axis=-1)
+    return np.where(least < 0.3, least, values).sum(-1) * (CHORD_STEPS[1] - CHORD_STEPS[0])
+
+
+def _joined(section: Section) -> np.ndarray:
+    """The core, with thin bridges between its pieces."""
+    core = section.core
+    if section.pieces == 1:
+        return core
+    pixels = np.argwhere(core)
+    cost = np.where(core, 1 / np.maximum(ndimage.distance_transform_edt(core), 1), 20)
+    path, _ = route_through_array(cost, tuple(pixels[-1]), tuple(pixels[0]))
+    bridge = np.zeros_like(core)
+    bridge[tuple(np.transpose(path))] = True
+    labels, _ = ndimage.label(core | ndimage.binary_dilation(bridge & ~core, iterations=3))
+    return labels == labels[tuple(pixels[0])]
+
+
+def _ridge(support: np.ndarray) -> np.ndarray:
+    """The path along the middle of a shape between its two far ends, without the turns into their corners."""
+    radius, pixels = ndimage.distance_transform_edt(support), np.argwhere(support)
+    middle = pixels[:, 0] == (pixels[0, 0] + pixels[-1, 0]) // 2
+    distance, _ = MCP_Geometric(np.where(support, 1.0, -1)).find_costs([tuple(pixels[middle][-1])])
+    reach, ahead = distance[support], pixels[:, 0] - pixels[middle][0, 0]
+    front, back = (tuple(pixels[np.argmax(reach * side)]) for side in (ahead >= 0, ahead < 0))
+    path, _ = route_through_array(np.where(support, 1 / np.maximum(radius, 1) ** 2, -1), front, back)
+    line = _evenly(np.array(path, float), 2.0)
+    widening = np.gradient(ndimage.gaussian_filter1d(_at(radius, line), 1.5, mode="nearest"))
+    third = len(line) // 3
+    start, stop = (min(2 + int(np.argmax(each[2:] < END_WIDENING)), third) for each in (widening, -widening[::-1]))
+    return line[start : len(line) - stop]
+
+
+def _median_line(support: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    line = _evenly(_ridge(support), LINE_SMOOTHING)
+    for _ in range(2):
+        normals = _normals(line)
+        shift = (_reach(weights, line, normals) - _reach(weights, line, -normals)) / 2
+        line = _evenly(line + np.clip(shift, -1, 1)[:, None] * normals, LINE_SMOOTHING / 2)
+    ends, span = line[[0, -1]], min(6, len(line) - 1)
+    outwards = _unit(ends - line[[span, -1 - span]])
+    tips = ends + outwards * np.maximum(_reach(support.astype(float), ends, outwards), 0.01)[:, None]
+    return _evenly(np.vstack([tips[0], line, tips[1]]))
+
+
+def _contours(mask: np.ndarray, weights: np.ndarray, level: float) -> list[np.ndarray]:
+    field = np.where(mask, np.maximum(weights, level + 0.01), weights * ndimage.binary_dilation(mask, iterations=2))
+    return [contour - 1 for contour in find_contours(np.pad(field, 1), level)]
+
+
+def _surfaces(outline: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The upper and the lower part of a closed outline, split at the ends of the median line."""
+    first, second = sorted(KDTree(outline).query(line[[0, -1]])[1])
+    one, other = outline[first : second + 1], np.vstack([outline[second:], outline[: first + 1]])
+    return (one, other) if one[:, 1].max() > other[:, 1].max() else (other, one)
+
+
+def describe_shape(section: Section) -> Shape:
+    """Median line and thickness. From the line it is the shortest chord; from a surface, the way to the other one."""
+    support, weights, level = _joined(section), section.weights, min(section.threshold, 0.5)
+    line = _median_line(support, weights)
+    normals, points = _normals(line), np.arange(len(line))
+    turned = np.arctan2(normals[:, 1], normals[:, 0])[:, None] + CHORD_TURNS
+    fan = np.stack([np.cos(turned), np.sin(turned)], -1)
+    up, down = _reach(weights, line[:, None], fan), _reach(weights, line[:, None], -fan)
+    best = points, np.argmin((up + down) * (1 + 0.1 * CHORD_TURNS**2), axis=1)  # ties go to the normal
+    upper, lower = _surfaces(max(_contours(support, weights, level), key=len), line)
+    thickness, across = [], []
+    for reach, opposite in ((up[best], lower), (-down[best], upper)):
+        start = line + reach[:, None] * fan[best]
+        end = opposite[KDTree(opposite).query(start)[1]]
+        middle, direction = (start + end) / 2, _unit(np.where(start == end, normals, start - end))
+        thickness.append(_reach(weights, middle, direction) + _reach(weights, middle, -direction))
+        across.append(direction)
+    in_gap = (_at(section.core.astype(float), line) == 0) & (section.pieces > 1)
+    nearest = np.full(weights.shape, -1)
+    nearest[weights > 0] = KDTree(line).query(np.argwhere(weights > 0))[1]
+    return Shape(
+        line,
+        np.where(in_gap, np.nan, [*thickness, (up + down)[best]]),
+        np.array([*across, fan[best]]),
+        _contours(section.core, weights, level),
+        nearest,
+        lower[lower[:, 0].argmax()],
+    )
+
+
+def spaced_points(section: Section, shape: Shape, count: int, centroid: str) -> dict[str, np.ndarray]:
+    """For each of SPACINGS, the middles of `count` equal shares, as fractional indices into the median line."""
+    baseline, mass = baseline_centre(section.core), np.array(ndimage.center_of_mass(section.weights))
+    centre = {"midpoint": baseline, "mass": mass, "safe": np.array([mass[0], baseline[1]])}[centroid]
+    forward, up = (shape.line - centre).T
+    indices, counted = np.arange(len(shape.line)), shape.nearest >= 0
+    areas = np.bincount(shape.nearest[counted], section.weights[counted], len(indices))
+    progress = (np.maximum.accumulate(np.unwrap(np.arctan2(up, forward))), indices, np.cumsum(areas) - areas / 2)
+    shares = (np.arange(count) + 0.5) / count
+    return {
+        name: np.interp(each[0] + shares * (each[-1] - each[0]), each, indices)
+        for name, each in zip(SPACINGS, progress, strict=True)
+    }
