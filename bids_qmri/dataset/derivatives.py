@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -65,6 +65,12 @@ def scanner_keys(sidecars: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     if shared.get("MRAcquisitionType", "3D") not in ("1D", "2D", "3D"):
         del shared["MRAcquisitionType"]
     return shared
+
+
+def carried_keys(sidecar: Mapping[str, Any]) -> dict[str, Any]:
+    """What is kept of another program's sidecar: the scanner keys, and the unit."""
+    unit = sidecar.get("Units")
+    return scanner_keys([sidecar]) | ({"Units": unit} if isinstance(unit, str) and len(unit) < 20 else {})
 
 
 def provenance(files: Sequence[BidsFile], described: Sequence[BidsFile] = ()) -> dict[str, Any]:
@@ -149,8 +155,11 @@ def _generated_by() -> dict[str, Any]:
     return entry
 
 
-def write_root_files(out: Path, datasets: Mapping[str, Path]) -> None:
-    """Write dataset_description.json, .bidsignore and README, keeping what users added. `datasets` are links by name."""
+def write_root_files(out: Path, datasets: Mapping[str, Path], suffixes: Iterable[str] = ()) -> None:
+    """Write dataset_description.json, .bidsignore and README, keeping what users added.
+
+    `datasets` are the inputs by link name. `suffixes` of maps that BIDS does not know are hidden from the validator.
+    """
     path = out / "dataset_description.json"
     description = read_json(path) if path.exists() else {"DatasetType": "derivative"}
     if description.get("DatasetType") != "derivative":
@@ -173,7 +182,8 @@ def write_root_files(out: Path, datasets: Mapping[str, Path]) -> None:
     with Ledger(out, "").locked() as ledger, ledger.staging() as staged:
         write_json(description, staged / path.name)
         own = read_text(out / ".bidsignore").splitlines() if (out / ".bidsignore").exists() else []
-        write_text("\n".join(dict.fromkeys([*own, *IGNORED])) + "\n", staged / ".bidsignore")
+        unknown = [f"*_{suffix}.*" for suffix in sorted(suffixes) if suffix not in UNITS]
+        write_text("\n".join(dict.fromkeys([*own, *IGNORED, *unknown])) + "\n", staged / ".bidsignore")
         if not list(out.glob("README*")):
             write_text(
                 "Quantitative MRI maps made by bids_qmri.\n\nOpen sub-<label>.html and group.html for the results and their "

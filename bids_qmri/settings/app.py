@@ -126,8 +126,10 @@ class _Core:
     random_seed: int = option(0, "seed of the permutations; nothing else is random", group=STATISTICS,
                               limits=(0, 2**32 - 1))
     quiqi: bool = option(False, "weight subjects by their motion index", group=STATISTICS)
-    quiqi_powers: tuple[int, ...] = option((0, 1, 2), "powers of the motion index in the variance model",
+    quiqi_powers: tuple[int, ...] = option((0, 1, 2, 3, 4), "powers of the motion index in the variance model",
                                            group=STATISTICS, limits=(0, 8))
+    quiqi_contrasts: tuple[str, ...] = option(("PDw",), "contrasts whose motion indices are used", group=STATISTICS,
+                                              choices=("PDw", "T1w", "MTw"))
 # fmt: on
 
 

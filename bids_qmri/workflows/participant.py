@@ -1,7 +1,7 @@
 """The participant level: plan every subject, check every input, then compute."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from bids_qmri.settings.app import GROUP, RUNNING, SELECTION, STATISTICS, Settin
 from bids_qmri.workflows.participant_jobs import run_job
 from bids_qmri.workflows.scheduling import memory_budget_mb, run_each
 from bids_qmri.workflows.staging import (
+    Outcome,
     command_line,
     explain,
     publish_job,
@@ -37,18 +38,6 @@ from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
 log = logging.getLogger(__name__)
 # Peak memory, as measured: so many float32 volumes besides the inputs, on top of the program itself.
 WORKING_VOLUMES, PROGRAM_MB = 36, 600
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What went wrong for whom, and whether anything could start."""
-
-    failures: list[str]
-    started: bool = True
-
-    @property
-    def exit_status(self) -> int:
-        return 2 if not self.started else int(bool(self.failures))
 
 
 def _memory_mb(job: Job, settings: Settings) -> int:

@@ -4,7 +4,7 @@ import logging
 import shlex
 import traceback
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import tomli_w
@@ -21,6 +21,18 @@ from bids_qmri.settings.declare import as_record, options
 from bids_qmri.workflows.findings import Findings
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What went wrong for whom, and whether anything could start."""
+
+    failures: list[str]
+    started: bool = True
+
+    @property
+    def exit_status(self) -> int:
+        return 2 if not self.started else int(bool(self.failures))
 
 
 def explain(error: BaseException) -> str:

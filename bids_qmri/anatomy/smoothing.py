@@ -1,0 +1,52 @@
+"""Smoothing within a tissue, and the masks that go with it. All images share one grid."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.smooth import Width, weighted_smooth
+
+LEAST_WEIGHT = 0.05
+LEAST_PRIOR = 0.05
+WILD_RANGES = 10.0
+
+
+def tissue_weighted_smooth(image: Image, weight: Image, fwhm: Width, prior: Image | None = None) -> Image:
+    """The local mean of a map, weighted by a tissue (Draganski et al. 2011); NaN where there is too little of it.
+
+    Voxels that are NaN, or where the prior is at most 0.05, count neither for the sum nor for its weight, so a
+    constant map stays constant.
+    """
+    weights = np.nan_to_num(weight.data) * (True if prior is None else prior.data > LEAST_PRIOR)
+    return weighted_smooth(image, weights, fwhm, LEAST_WEIGHT)
+
+
+def majority_masks(smoothed_weights: Mapping[str, Image], threshold: float = 0.2) -> dict[str, Image]:
+    """Where each tissue's weight exceeds the threshold and that of every other tissue."""
+    masks = {}
+    for name, weight in smoothed_weights.items():
+        inside = weight.data > threshold
+        for other in smoothed_weights.keys() - {name}:
+            inside &= weight.data > smoothed_weights[other].data
+        masks[name] = weight.with_data(inside)
+    return masks
+
+
+def tspoon_smooth(image: Image, mask: Image, fwhm: Width) -> Image:
+    """T-SPOON (Lee et al. 2009): the local mean within the subject's own mask from `majority_masks`."""
+    return weighted_smooth(image, mask.data, fwhm, LEAST_WEIGHT)
+
+
+def without_wild_values(image: Image, tissue: np.ndarray) -> tuple[Image, int]:
+    """The map with NaN where a value lies ten times the tissue's whole range beyond it, and how many such voxels have weight.
+
+    Unclipped maps take such values in bone and air, and one of them at the brain's edge would swamp a local mean.
+    """
+    typical = image.data[::2, ::2, ::2][tissue[::2, ::2, ::2] > 0.5]
+    if not np.isfinite(typical).any():
+        return image, 0
+    low, high = np.nanpercentile(typical, (1, 99))
+    reach = WILD_RANGES * max(high - low, 0.1 * abs(high))
+    wild = (image.data < low - reach) | (image.data > high + reach)
+    return image.with_data(np.where(wild, np.float32(np.nan), image.data)), int(np.count_nonzero(wild & (tissue > 0)))

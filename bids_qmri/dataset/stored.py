@@ -1,0 +1,107 @@
+"""Finding the maps and tissue classes that a derivative dataset holds in its subjects' own spaces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bids_qmri.anatomy.template import TISSUES
+from bids_qmri.dataset.collections import two_for_one
+from bids_qmri.dataset.filters import Filters, passes
+from bids_qmri.dataset.index import SERIES_SUFFIXES, SUFFIXES
+from bids_qmri.dataset.names import (
+    CARRIED_ENTITIES,
+    IMAGE_EXTENSIONS,
+    Entities,
+    Name,
+    parse_name,
+    split_contrast,
+    stem,
+    without,
+)
+from bids_qmri.dataset.records import Ledger
+from bids_qmri.errors import InputError
+
+NATIVE_SPACES = (None, "orig", "individual", "T1w", "anat", "native")
+NOT_MAPS = (SUFFIXES - {"T1w"}) | {"mask", "dseg", "xfm", "RB1map", "dwi", "sbref", "dwiref", "T2w", "PDw", "FLAIR"}
+BY_PRODUCTS = ("error", "snr", "rsquared")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A file, and its BIDS URI."""
+
+    path: Path
+    uri: str
+
+
+@dataclass
+class StoredScan:
+    """One subject's images that share their entities. `helpers` are T1w and S0map, which serve only segmentation."""
+
+    entities: Entities
+    maps: dict[str, Stored] = field(default_factory=dict)
+    helpers: dict[str, Stored] = field(default_factory=dict)
+    tissues: dict[str, Stored] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return stem(self.entities)
+
+
+def _unusable(root: Path, label: str) -> set[str]:
+    """Outputs of ours that are not a subject's native inputs: the group level's own, and unregistered relaxometry."""
+    records = Ledger(root, f"sub-{label}").records().values()
+    if unfinished := [record.name for record in records if not record.complete and record.level == "participant"]:
+        raise InputError(f"{unfinished[0]} was interrupted. Run the participant level again to finish it.")
+    return {
+        path
+        for record in records
+        if record.level == "group" or record.name.endswith(SERIES_SUFFIXES)
+        for path in record.outputs
+    }
+
+
+def _file_under(scan: StoredScan, name: Name, stored: Stored) -> None:
+    if name.suffix == "probseg":
+        place, key = scan.tissues, name.entities.get("label", "")
+        if key not in TISSUES or "desc" in name.entities:
+            return
+    elif name.suffix in ("T1w", "S0map"):
+        place, key = scan.helpers, name.suffix
+        if key in place and "PDw" not in name.entities.get("acq", ""):
+            return
+        place.pop(key, None)
+    else:
+        place, key = scan.maps, name.entities.get("param", "").upper() or name.suffix
+    if key in place:
+        raise two_for_one(place[key].path.name, stored.path.name, key)
+    place[key] = stored
+
+
+def find_scans(root: Path, link: str, label: str, sessions: Sequence[str], filters: Filters) -> list[StoredScan]:
+    """A subject's scans in a dataset that URIs call `link`. Single runs give way to their combination."""
+    scans: dict[str, StoredScan] = {}
+    unusable = _unusable(root, label)
+    folders = (f"sub-{label}/{session}{datatype}/*" for session in ("", "ses-*/") for datatype in ("anat", "dwi"))
+    for path in sorted(path for pattern in folders for path in root.glob(pattern)):
+        name, relative = parse_name(path.name), path.relative_to(root).as_posix()
+        if name is None or name.extension not in IMAGE_EXTENSIONS or name.suffix in NOT_MAPS or relative in unusable:
+            continue
+        if name.entities.get("space") not in NATIVE_SPACES or name.entities.get("desc") in BY_PRODUCTS:
+            continue
+        if name.entities.get("sub") != label or (sessions and name.entities.get("ses") not in sessions):
+            continue
+        entities = {key: name.entities[key] for key in CARRIED_ENTITIES if key in name.entities}
+        if name.suffix == "S0map":
+            entities = without(entities | {"acq": split_contrast(entities.get("acq", ""))[1]})
+        if passes(Name(entities, name.suffix, name.extension), "anat", filters):
+            _file_under(
+                scans.setdefault(stem(entities), StoredScan(entities)), name, Stored(path, f"bids:{link}:{relative}")
+            )
+    useful = {name: scan for name, scan in scans.items() if scan.maps or scan.tissues or "T1w" in scan.helpers}
+    combined = {name for name, scan in useful.items() if scan.maps}
+    return [
+        scan
+        for scan in useful.values()
+        if "run" not in scan.entities or stem(without(scan.entities, "run")) not in combined
+    ]

@@ -1,0 +1,325 @@
+"""The group level: tissue classes for all, template space, masks and tables, then statistics."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from bids_qmri.anatomy.smoothing import majority_masks
+from bids_qmri.anatomy.template import TISSUES, load_template
+from bids_qmri.dataset.derivatives import Writer, check_writable_place, write_root_files
+from bids_qmri.dataset.filters import read_filters
+from bids_qmri.dataset.index import SUFFIXES, list_subjects
+from bids_qmri.dataset.names import parse_name
+from bids_qmri.dataset.records import Ledger, Record, fingerprint
+from bids_qmri.dataset.stored import StoredScan
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.running_mean import running_mean
+from bids_qmri.parallel import map_threads, thread_limit
+from bids_qmri.progress import step, track
+from bids_qmri.report import figures, group_figures
+from bids_qmri.report.pages import TableRow, group_page
+from bids_qmri.settings.app import STATISTICS, Settings
+from bids_qmri.workflows import group_template
+from bids_qmri.workflows.findings import Figure, Findings
+from bids_qmri.workflows.group_inputs import Member, Places, prepare_member, subject_scans
+from bids_qmri.workflows.group_statistics import design_for, run_statistics
+from bids_qmri.workflows.group_subject import SMOOTHED_TISSUES, Space, normalise_member, output_grid, read_atlas
+from bids_qmri.workflows.group_tables import Summary, quality_rows, region_names, summarise_member, write_tables
+from bids_qmri.workflows.scheduling import run_each, share_out
+from bids_qmri.workflows.staging import (
+    Outcome,
+    command_line,
+    explain,
+    publish_job,
+    summarise,
+    without_paths,
+    write_citation,
+    write_page,
+)
+
+log = logging.getLogger(__name__)
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+SUMMARY, STATISTICS_PREFIX = "summary", "statistics-"
+MAP_SUFFIXES = ("R1map", "R2starmap", "PDmap", "M0map", "MTsat", "MTRmap")
+SEGMENTATION_MB, BYTES_PER_OUTPUT_VOXEL = 1500, 160
+
+
+def _locate(bids_dir: Path, out: Path, settings: Settings) -> Places:
+    """The maps come from `--derivatives`; or from the input itself, if that is a derivative with maps."""
+    raw, maps = bids_dir.absolute(), out
+
+    def has_maps(root: Path) -> bool:
+        paths = root.glob("sub-*/**/anat/*.nii*")
+        return any(
+            (name := parse_name(path.name)) and name.suffix in MAP_SUFFIXES and "space" not in name.entities
+            for path in paths
+        )
+
+    list_subjects(raw)
+    if settings.derivatives:
+        list_subjects(maps := settings.derivatives.absolute())
+    elif not has_maps(out) and has_maps(raw):
+        maps = raw
+    check_writable_place(out, [raw, *[maps] * (maps != out)], "output")
+    return Places(raw, out, maps)
+
+
+def _find(places: Places, settings: Settings, failures: dict[str, str]) -> list[StoredScan]:
+    filters = read_filters(settings.bids_filter_file, SUFFIXES)
+    known = sorted({label for root in vars(places).values() if root.is_dir() for label in list_subjects(root)})
+    if missing := [label for label in settings.participant_label if label not in known]:
+        raise InputError(f"There is no sub-{missing[0]} in {places.raw} or {places.maps}. Check --participant-label.")
+    scans: list[StoredScan] = []
+    for label in track(dict.fromkeys(settings.participant_label or known), "Finding maps"):
+        try:
+            found = subject_scans(label, places, settings, filters)
+        except InputError as error:
+            failures[f"sub-{label}"] = str(error)
+            continue
+        scans += found
+        if (
+            not found
+            and (settings.participant_label or (places.out / "logs" / f"sub-{label}").exists())
+            and not settings.session_label
+        ):
+            failures[f"sub-{label}"] = "It has no maps. Run the participant level for it, and read its report."
+        elif not found:
+            log.warning("sub-%s has no maps, and is left out.", label)
+    if not scans:
+        raise InputError(
+            " ".join(
+                [
+                    f"There are no maps in {places.maps}. Run the participant level first, or give --derivatives.",
+                    *failures.values(),
+                ][:2]
+            )
+        )
+    return scans
+
+
+def _for_each(
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    names: Sequence[str],
+    settings: Settings,
+    memory_mb: int,
+    failures: dict[str, str],
+) -> dict[str, Result]:
+    """The results by name of the items that succeed; the others join `failures`."""
+    results = dict(zip(names, run_each(task, items, settings, memory_mb), strict=True))
+    failures |= {name: explain(result) for name, result in results.items() if isinstance(result, Exception)}
+    return {name: result for name, result in results.items() if not isinstance(result, Exception)}
+
+
+def _summarise(
+    summaries: Sequence[Summary],
+    rows: Sequence[TableRow],
+    space: Space,
+    out: Path,
+    settings: Settings,
+    writer: Writer,
+    findings: Findings,
+) -> None:
+    """Masks, mean maps and tables."""
+    members = [summary.member for summary in summaries]
+
+    def paths(name: str) -> list[Path]:
+        if name in TISSUES:
+            return [space.path(out, member, "probseg", label=name, desc="modsmooth") for member in members]
+        return [space.path(out, member, name) for member in members if name in member.scan.maps]
+
+    def sidecar(description: str, name: str) -> dict[str, object]:
+        return {"Description": description, "Sources": [f"bids::{path.relative_to(out)}" for path in paths(name)]}
+
+    names = list(dict.fromkeys(name for member in members for name in member.scan.maps))
+    with step("Group masks and mean maps"):
+        means = map_threads(lambda name: running_mean(map(read_volume, track(paths(name), name))), [*TISSUES, *names])
+    masks = majority_masks(dict(zip(TISSUES, means, strict=False)), settings.mask_threshold)
+    mean_maps = dict(zip(names, means[len(TISSUES) :], strict=True))
+    for tissue in SMOOTHED_TISSUES:
+        writer.image(
+            masks[tissue],
+            "mask",
+            sidecar(f"Where {tissue} prevails in the group", tissue) | {"Type": "ROI"},
+            label=tissue,
+            desc="group",
+        )
+    for name, image in mean_maps.items():
+        writer.image(image, name, sidecar(f"Mean of {len(paths(name))} scans", name), desc="mean")
+    write_tables(summaries, rows, settings.atlas, writer.root / "group")
+    findings.steps["masks"] = {"threshold": settings.mask_threshold}
+    findings.topics += [
+        ("scans", str(len(members))),
+        ("space", f"{space.template.name}, {settings.output_resolution:g} mm"),
+        ("maps", ", ".join(names) or "none"),
+    ]
+    findings.warn(*(f"{row.name} is an outlier in {', '.join(row.outliers)}." for row in rows if row.outliers))
+    findings.warn(*(f"{each.member.scan.name}: {warning}" for each in summaries for warning in each.warnings))
+    if len({tuple(member.scan.maps) for member in members}) > 1:
+        findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
+    view, brain = figures.View.of_brain(), space.template.brain
+    outlined = figures.Row("Template", space.template.t1w, outlines={name: masks[name] for name in SMOOTHED_TISSUES})
+    findings.figures.append(
+        Figure(
+            "distributions",
+            "Distributions",
+            "One dot per scan, in the table's order.",
+            partial(group_figures.distributions, rows),
+        )
+    )
+    if mean_maps:
+        draw = partial(figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, brain)
+        findings.figures.append(
+            Figure("means", "Mean maps", "Sharp means show that the subjects are well aligned.", draw)
+        )
+    findings.figures.append(
+        Figure("masks", "Masks", "Statistics run within these.", partial(figures.slices, [outlined], view))
+    )
+    _gather_callosum(members, out, writer, findings)
+
+
+def _callosum_summaries(members: Sequence[Member], out: Path) -> dict[str, Path]:
+    paths = {
+        member.scan.name: out / f"{Writer(out, member.scan.entities).relative('callosum')}.json" for member in members
+    }
+    return {name: path for name, path in paths.items() if path.exists()}
+
+
+def _gather_callosum(members: Sequence[Member], out: Path, writer: Writer, findings: Findings) -> None:
+    if summaries := _callosum_summaries(members, out):
+        from bids_qmri.workflows.callosum import gather_callosum
+
+        if picture := gather_callosum(summaries, writer.root / "group"):
+            findings.figures.append(
+                Figure("callosum", "Corpus callosum", "One line per scan, from front to back.", lambda: picture)
+            )
+
+
+def _run_once(
+    ledger: Ledger, record: Record, space: Space, settings: Settings, work: Callable[[Writer, Findings], None]
+) -> None:
+    if settings.overwrite or not ledger.reusable(record.name, record.fingerprint):
+        publish_job(ledger, record, {"tpl": space.template.name}, work)
+    else:
+        log.info("%s: finished and unchanged, so it is kept", record.name)
+
+
+def _analyse(
+    members: Sequence[Member],
+    digests: Sequence[str],
+    space: Space,
+    places: Places,
+    ledger: Ledger,
+    settings: Settings,
+    failures: dict[str, str],
+) -> list[TableRow]:
+    """The summary and the statistics. Earlier tests stay as long as the summary that they rest on does."""
+    out, summaries = places.out, [summarise_member(member, places.out) for member in members]
+    rows = quality_rows(summaries, out)
+    details = {
+        "members": digests,
+        "threshold": settings.mask_threshold,
+        "measures": [(each.quality, each.warnings) for each in summaries],
+    }
+    details["names"] = sorted(map(str, region_names(settings.atlas).items())) if settings.atlas else []
+    digest = fingerprint(_callosum_summaries(members, out).values(), details)
+    _run_once(
+        ledger,
+        Record(SUMMARY, "group", digest),
+        space,
+        settings,
+        partial(_summarise, summaries, rows, space, out, settings),
+    )
+    if settings.model:
+        try:
+            design = design_for([member.scan for member in members], places.raw, settings)
+            masks = [f"bids::{path}" for path in ledger.records()[SUMMARY].outputs if path.endswith("_mask.nii.gz")]
+            digest = fingerprint(
+                [places.raw / "participants.tsv"], settings.of_groups(STATISTICS) | {"summary": digest}
+            )
+            record = Record(f"{STATISTICS_PREFIX}{design.label}", "group", digest, sources=masks)
+            _run_once(ledger, record, space, settings, partial(run_statistics, design, summaries, space, out, settings))
+        except InputError as error:
+            failures["statistics"] = str(error)
+    return rows
+
+
+def run_group(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -> Outcome:
+    """Bring every subject's maps into template space, smooth them by tissue, and summarise and test them."""
+    settings, out = settings or Settings(), out_dir.absolute()
+    failures: dict[str, str] = {}
+    places = _locate(bids_dir, out, settings)
+    scans, grid = _find(places, settings, failures), output_grid(settings)
+    notes = design_for(scans, places.raw, settings).notes if settings.model else ()
+    if settings.dry_run:
+        print(
+            "\n".join(
+                [
+                    *(
+                        f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes {'found' if scan.tissues else 'to be made'}"
+                        for scan in scans
+                    ),
+                    *notes,
+                ]
+            )
+        )
+        return Outcome(list(failures.values()))
+    space = Space(
+        load_template(settings.template), settings.normalization == "study" or bool(settings.study_template), grid
+    )
+    if settings.atlas:
+        read_atlas(settings.atlas, grid)
+        region_names(settings.atlas)
+    write_root_files(
+        out,
+        {"raw": places.raw} | ({} if places.maps == out else {"maps": places.maps}),
+        {name for scan in scans for name in scan.maps},
+    )
+    with Ledger(out, "group").locked() as ledger, thread_limit(share_out(1, settings, 0)[1]):
+        members = _prepare(scans, out, settings, failures)
+        if space.through_study and members:
+            members, template = group_template.through_study_template(members, space.template, ledger, settings)
+            space = replace(space, template=template)
+        else:
+            ledger.withdraw(group_template.RECORD)
+        memory_mb = 500 + int(BYTES_PER_OUTPUT_VOXEL * np.prod(grid.shape) / 2**20)
+        task, names = (
+            partial(normalise_member, space=space, out=out, settings=settings),
+            [member.scan.name for member in members],
+        )
+        records = _for_each(task, members, names, settings, memory_mb, failures)
+        members, rows = [member for member in members if member.scan.name in records], []
+        if members:
+            rows = _analyse(
+                members, [record.fingerprint for record in records.values()], space, places, ledger, settings, failures
+            )
+        else:
+            ledger.withdraw(SUMMARY)
+        messages = [f"{name} failed: {reason}" for name, reason in failures.items()]
+        own = sorted(ledger.records().values(), key=lambda record: (record.name != SUMMARY, record.name))
+        shown = [without_paths(message, settings, *vars(places).values()) for message in messages]
+        write_page(
+            ledger,
+            "group.html",
+            group_page(out, own, write_citation(out), rows, shown, command_line("group", settings)),
+            "group",
+            settings,
+        )
+    left_out = len(failures.keys() - {"statistics"})
+    summarise(messages, len(members) + left_out, left_out)
+    return Outcome(messages)
+
+
+def _prepare(scans: Sequence[StoredScan], out: Path, settings: Settings, failures: dict[str, str]) -> list[Member]:
+    """Scans that need no segmenting are not worth a process of their own."""
+    ready = all(len(scan.tissues) == len(TISSUES) for scan in scans)
+    how = replace(settings, scheduler=None, omp_nthreads=share_out(1, settings, 0)[1]) if ready else settings
+    task = partial(prepare_member, out=out, settings=settings)
+    return list(_for_each(task, scans, [scan.name for scan in scans], how, SEGMENTATION_MB, failures).values())

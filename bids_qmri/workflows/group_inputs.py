@@ -1,0 +1,158 @@
+"""Each subject's maps for the group level, with tissue classes and a warp, made here if they are missing."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_qmri.anatomy.normalise import NoBrainError
+from bids_qmri.anatomy.study_template import normalise_tissues
+from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
+from bids_qmri.dataset.derivatives import Writer, transform_paths
+from bids_qmri.dataset.filters import Filters
+from bids_qmri.dataset.records import Ledger, Record, fingerprint
+from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.foreground import foreground
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.register import can_register, register_rigid
+from bids_qmri.imaging.resample import resample
+from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.imaging.warp import write_warp
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.staging import publish_job
+from bids_qmri.workflows.tissues import DEFAULT_CHANNELS, segment_maps, segmentation_details, write_segmentation
+
+log = logging.getLogger(__name__)
+NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
+
+
+@dataclass(frozen=True)
+class Places:
+    """The raw dataset, the output folder, and the derivative that holds the maps, which may be the output folder."""
+
+    raw: Path
+    out: Path
+    maps: Path
+
+
+@dataclass(frozen=True)
+class Member:
+    """A scan that has all its tissue classes. `transforms` are the files of its warp from the embedded template."""
+
+    scan: StoredScan
+    transforms: tuple[Path, Path]
+
+    def read_tissues(self) -> dict[str, Image]:
+        return {name: read_volume(self.scan.tissues[name].path) for name in TISSUES}
+
+
+def subject_scans(label: str, places: Places, settings: Settings, filters: Filters) -> list[StoredScan]:
+    """A subject's scans. Maps from elsewhere take the tissue classes or the T1w image of their session."""
+
+    def scans_in(root: Path, link: str) -> list[StoredScan]:
+        return find_scans(root, link, label, settings.session_label, filters)
+
+    own = scans_in(places.out, "")
+    scans = own if places.maps == places.out else scans_in(places.maps, "maps")
+    raw = [each for each in scans_in(places.raw, "raw") if "T1w" in each.helpers]
+    if not scans and not any(
+        record.error
+        for record in Ledger(places.out, f"sub-{label}").records().values()
+        if record.level == "participant"
+    ):
+        scans = [StoredScan(each.entities, helpers={"T1w": each.helpers["T1w"]}) for each in raw]
+
+    def partner(scan: StoredScan, among: list[StoredScan]) -> StoredScan | None:
+        same = [each for each in among if each.entities.get("ses") == scan.entities.get("ses")]
+        same = [each for each in same if each.entities == scan.entities] or same
+        return same[0] if len(same) == 1 else None
+
+    for scan in scans:
+        if scans is not own and (found := partner(scan, [each for each in own if len(each.tissues) == len(TISSUES)])):
+            scan.tissues = found.tissues
+        if found := partner(scan, raw):
+            scan.helpers.setdefault("T1w", found.helpers["T1w"])
+    return scans
+
+
+def _signal(images: dict[str, Image], first: Image) -> np.ndarray:
+    """Where the maps show tissue: by the TE = 0 image if there is one, else where the first map is not mere noise."""
+    guide = resample(images.get("S0map", first), first.grid)
+    data = np.nan_to_num(guide.data)
+    guide = guide.with_data(data.clip(0, np.percentile(data[::2, ::2, ::2], 95 if "S0map" in images else 99) or None))
+    width, everywhere = 2 * guide.grid.voxel_size, np.ones(())
+    mean = weighted_smooth(guide, everywhere, width)
+    if "S0map" in images:
+        return foreground(mean)
+    roughness = weighted_smooth(guide.with_data(abs(guide.data - mean.data)), everywhere, 2 * width).data
+    middle = tuple(slice(count // 3, count - count // 3) for count in data.shape)
+    return roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])
+
+
+def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, findings: Findings) -> None:
+    images = {name: read_volume(each.path) for name, each in channels.items()}
+    maps = [image for name, image in images.items() if name != "T1w"]
+    if maps and "T1w" in images and not settings.no_coregistration and can_register(maps[0].grid):
+        reference = images.get("S0map", maps[0])
+        head = reference.with_data(np.where(_signal(images, reference), reference.data, 0))
+        images["T1w"] = resample(images["T1w"], head.grid, register_rigid(head, images["T1w"]).transform, order=3)
+    try:
+        segmentation = segment_maps(
+            images, _signal(images, maps[0]) if maps else None, writer.entities, settings, findings
+        )
+    except NoBrainError as reason:
+        raise InputError(
+            f"No brain was found in {next(iter(channels.values())).path.name}: {reason}. Check the image, or try --segment-from."
+        ) from None
+    write_segmentation(writer, segmentation, {"Sources": [each.uri for each in channels.values()]})
+
+
+def _channels(scan: StoredScan, settings: Settings) -> dict[str, Stored]:
+    available = scan.maps | scan.helpers
+    wanted = [*settings.segment_from, *["M0map"] * ("PDmap" in settings.segment_from)]
+    names = wanted or next((group for group in DEFAULT_CHANNELS if available.keys() & group), ())
+    if not available.keys() & names:
+        raise InputError(
+            f"{scan.name} has no {' or '.join(wanted) or 'R1map, MTsat or T1w image'} to segment, only {', '.join(available)}. Add one, or change --segment-from."
+        )
+    return {name: available[name] for name in (*names, "S0map") if name in available}
+
+
+def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
+    """Segment a scan that has no tissue classes, or register one whose classes come without a warp."""
+    transforms = transform_paths(out, scan.entities, DEFAULT_SPACE)
+    with Ledger(out, f"sub-{scan.entities['sub']}").locked() as ledger:
+        name, has_tissues = f"{scan.name}_segmentation", len(scan.tissues) == len(TISSUES)
+        if has_tissues and name not in ledger.records() and all(path.exists() for path in transforms):
+            if settings.segment_from or settings.brain_mask or settings.tissue_priors:
+                log.warning(
+                    "%s keeps the tissue classes of the participant level; give the segmentation flags there.",
+                    scan.name,
+                )
+            return Member(scan, transforms)
+        inputs = scan.tissues if has_tissues else _channels(scan, settings)
+        details = segmentation_details(scan.entities, settings) | {"no_coregistration": settings.no_coregistration}
+        record = Record(
+            name,
+            "group",
+            fingerprint([each.path for each in inputs.values()], details),
+            sources=[each.uri for each in inputs.values()],
+        )
+
+        def work(writer: Writer, findings: Findings) -> None:
+            if has_tissues:
+                warp = normalise_tissues(Member(scan, transforms).read_tissues(), default_template())
+                write_warp(warp, *transform_paths(writer.root, scan.entities, DEFAULT_SPACE))
+            else:
+                _segment(inputs, writer, settings, findings)
+
+        if settings.overwrite or not ledger.reusable(name, record.fingerprint):
+            publish_job(ledger, record, scan.entities, work)
+    if not has_tissues:
+        paths = {tissue: f"{Writer(out, scan.entities).relative('probseg', label=tissue)}.nii.gz" for tissue in TISSUES}
+        scan = replace(scan, tissues={tissue: Stored(out / path, f"bids::{path}") for tissue, path in paths.items()})
+    return Member(scan, transforms)

@@ -1,0 +1,153 @@
+"""Building the study template in rounds. Subjects' stacks and fields wait on disk, so memory stays flat."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bids_qmri.anatomy import study_template as study
+from bids_qmri.anatomy.normalise import working_box
+from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, Template
+from bids_qmri.dataset.derivatives import Writer, transform_paths
+from bids_qmri.dataset.records import Ledger, Record, fingerprint
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.deform import Schedule, unfolded
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.nifti import read_image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.imaging.running_mean import running_mean
+from bids_qmri.imaging.warp import Warp, compose, invert, read_warp, write_warp
+from bids_qmri.progress import step
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.group_inputs import Member
+from bids_qmri.workflows.scheduling import run_each
+from bids_qmri.workflows.staging import explain, publish_job
+
+RECORD, SPACE, SUFFIX = "study-template", "study", "studytemplate"
+MEMORY_MB = 1000
+
+
+@dataclass(frozen=True)
+class _Shelf:
+    """Arrays on the template's working grid, in a folder that a cluster's workers can reach too."""
+
+    folder: Path
+    grid: Grid
+
+    def put(self, name: str, image: Image) -> None:
+        np.save(self.folder / f"{name}.npy", image.data)
+
+    def get(self, name: str) -> Image:
+        return Image(np.load(self.folder / f"{name}.npy"), self.grid.affine)
+
+    def field(self, member: Member, number: int) -> Image:
+        """A member's displacement after a round, followed from that round's common correction."""
+        return compose(self.get(f"common {number}"), self.get(f"{member.scan.name} {number}"))
+
+    def mean_stack(self, members: Sequence[Member], number: int) -> Image:
+        return running_mean(
+            (study.displaced(self.get(each.scan.name), self.field(each, number)) for each in members), 0
+        )
+
+
+def _start(member: Member, shelf: _Shelf, template: Template) -> None:
+    tissues = member.read_tissues()
+    warp = (
+        read_warp(*member.transforms) if template.name == DEFAULT_SPACE else study.normalise_tissues(tissues, template)
+    )
+    np.save(shelf.folder / f"{member.scan.name} affine.npy", warp.affine)
+    shelf.put(member.scan.name, study.affine_stack(tissues, warp.affine, shelf.grid))
+    shelf.put(f"{member.scan.name} 0", Image(np.zeros((*shelf.grid.shape, 3), np.float32), shelf.grid.affine))
+
+
+def _advance(member: Member, shelf: _Shelf, number: int, schedule: Schedule) -> None:
+    field = study.register_stack(
+        shelf.get("target"), shelf.get(member.scan.name), schedule, shelf.field(member, number - 1)
+    )
+    shelf.put(f"{member.scan.name} {number}", field)
+
+
+def _finish(member: Member, shelf: _Shelf, root: Path) -> None:
+    affine, field = (
+        np.load(shelf.folder / f"{member.scan.name} affine.npy"),
+        unfolded(shelf.field(member, len(study.ROUNDS))),
+    )
+    write_warp(Warp.from_displacement(affine, field), *transform_paths(root, member.scan.entities, SPACE))
+
+
+def _read_saved(path: Path) -> Image:
+    saved = read_image(path)
+    if saved.data.shape[3:] != (len(TISSUES),) or not 0 <= saved.data.min() < saved.data.max() <= 1.01:
+        raise InputError(
+            f"--study-template {path} must hold GM, WM and CSF fractions. Give the *_{SUFFIX}.nii.gz of an earlier run."
+        )
+    return saved
+
+
+def _build(members: Sequence[Member], template: Template, shelf: _Shelf, root: Path, settings: Settings) -> Image:
+    def for_all(task: Callable[[Member], None]) -> None:
+        for member, result in zip(members, run_each(task, members, settings, MEMORY_MB), strict=True):
+            if isinstance(result, Exception):
+                raise InputError(f"The study template failed at {member.scan.name}: {explain(result)}")
+
+    saved = _read_saved(settings.study_template) if settings.study_template else None
+    for_all(partial(_start, shelf=shelf, template=template))
+    common = shelf.get(f"{members[0].scan.name} 0")
+    shelf.put("common 0", common)
+    for number, schedule in enumerate(study.ROUNDS, 1):
+        with step(f"Study template: round {number} of {len(study.ROUNDS)}"):
+            shelf.put("target", resample(saved, shelf.grid, fill=0) if saved else shelf.mean_stack(members, number - 1))
+            for_all(partial(_advance, shelf=shelf, number=number, schedule=schedule))
+            if not saved:  # undoing the mean displacement keeps the template at the group's own mean shape
+                common = invert(running_mean(shelf.get(f"{member.scan.name} {number}") for member in members))
+            shelf.put(f"common {number}", common)
+        for member in members:
+            (shelf.folder / f"{member.scan.name} {number - 1}.npy").unlink()
+    with step(f"Study template: placing it in {template.name}"):
+        if not saved:
+            shelf.put(f"common {number}", compose(study.placement(shelf.mean_stack(members, number), template), common))
+        for_all(partial(_finish, shelf=shelf, root=root))
+    return saved or shelf.mean_stack(members, number)
+
+
+def through_study_template(
+    members: Sequence[Member], template: Template, ledger: Ledger, settings: Settings
+) -> tuple[list[Member], Template]:
+    """The members with their warps through the study template, and the template with the study's tissues as priors."""
+    if len(members) < 2 and not settings.study_template:
+        raise InputError("--normalization study needs two or more subjects, or a saved --study-template. Add subjects.")
+    inputs = [stored for member in members for stored in member.scan.tissues.values()]
+    paths = [*(each.path for each in inputs), *(member.transforms[0] for member in members)]
+    details = {
+        "space": template.name,
+        "saved": settings.study_template,
+        "members": [each.scan.name for each in members],
+    }
+    record, entities = (
+        Record(RECORD, "group", fingerprint(paths, details), sources=[each.uri for each in inputs]),
+        {"tpl": template.name},
+    )
+
+    def work(writer: Writer, findings: Findings) -> None:
+        with ledger.staging() as scratch:
+            shelf = _Shelf(scratch, template.brain.grid.cropped(working_box(template)))
+            stack = _build(members, template, shelf, writer.root, settings)
+        writer.image(
+            stack,
+            SUFFIX,
+            {"Description": "Mean GM, WM and CSF fractions of a study, for --study-template", "Units": "fraction"},
+        )
+        findings.steps["study_template"] = {"space": template.name}
+        findings.topics.append(
+            ("template", "reused" if settings.study_template else f"built from {len(members)} scans")
+        )
+
+    if settings.overwrite or not ledger.reusable(RECORD, record.fingerprint):
+        publish_job(ledger, record, entities, work)
+    stack = read_image(ledger.out / f"{Writer(ledger.out, entities).relative(SUFFIX)}.nii.gz")
+    priors = {name: stack.with_data(np.ascontiguousarray(stack.data[..., n])) for n, name in enumerate(TISSUES)}
+    moved = [replace(member, transforms=transform_paths(ledger.out, member.scan.entities, SPACE)) for member in members]
+    return moved, replace(template, priors=priors)
