@@ -1,5 +1,7 @@
 """Finding the template's brain in a head: from any pose to an affine, and on to a warp."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -10,14 +12,19 @@ from bids_qmri.imaging.deform import register_deformable
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes
-from bids_qmri.imaging.register import Alignment, Matcher, Pyramid, can_register, random_points
+from bids_qmri.imaging.register import Matcher, Pyramid, can_register, random_points
 from bids_qmri.imaging.resample import coarsen, resample, sample
+from bids_qmri.imaging.smooth import smooth, weighted_smooth
 from bids_qmri.imaging.warp import Warp, transform_points
-from bids_qmri.parallel import map_threads
 
 LEAST_EXTENT_MM = 50
 TYPICAL_SCALE = 0.92  # MNI152 is larger than most brains
 SCHEDULE = ((8.0, 30), (4.0, 30), (2.0, 16))
+BRIGHTEST = 1.6  # times the local level; fat and vessels are cut off there
+DETAIL_FWHM_MM = 30.0
+ATTEMPTS = 12
+# Correlation with the template after the affine: T1-weighted heads reach 0.6 to 0.8, and wrong poses stay under 0.3.
+LEAST_LIKENESS, CLEAR_LIKENESS = 0.3, 0.5
 RIM_MM = 4.0  # of CSF and skull around the brain, which holds its surface in place
 
 
@@ -32,11 +39,14 @@ def _head_centre(level: Image) -> np.ndarray:
     return transform_points(level.affine, np.argwhere(depth >= 0.9 * depth.max()).mean(0) - 3)
 
 
-def _starts(template_centre: np.ndarray, subject_centre: np.ndarray) -> list[np.ndarray]:
-    """Poses near the header's, and sixty that leave no orientation more than 45 degrees away."""
-    nods = Rotation.from_euler("x", [[-25], [25]], degrees=True).as_matrix()
-    poses = [(rotation, np.zeros(3)) for rotation in (*Rotation.create_group("I").as_matrix(), *nods)]
-    poses += [(np.eye(3), shift) for shift in 20 * np.vstack([np.eye(3)[1:], -np.eye(3)[1:]])]
+def _starts(attempt: int, template_centre: np.ndarray, subject_centre: np.ndarray) -> list[np.ndarray]:
+    """Poses near the header's at the first attempt; after that sixty evenly spread ones, turned anew each time."""
+    if attempt == 0:
+        nods = Rotation.from_euler("x", [[-20], [0], [20]], degrees=True).as_matrix()
+        poses = [(nod, np.array([0, 0, lift])) for nod in nods for lift in (-15, 0, 15)]
+    else:
+        turned = Rotation.create_group("I") * Rotation.from_quat(np.random.default_rng(attempt).normal(size=4))
+        poses = [(rotation, np.zeros(3)) for rotation in turned.as_matrix()]
     starts = []
     for rotation, shift in poses:
         start = np.eye(4)
@@ -46,26 +56,57 @@ def _starts(template_centre: np.ndarray, subject_centre: np.ndarray) -> list[np.
     return starts
 
 
+def _detail(level: Image) -> Image:
+    """An image's structure on the scale of the ventricles, at even contrast. What was not imaged, and a margin, is neutral."""
+    grown = level.grid.cropped(tuple(slice(-1, count + 1) for count in level.grid.shape))
+    level, everywhere = resample(level.with_data(level.data.clip(0, BRIGHTEST)), grown, order=0), np.ones(())
+    detail = level.data - weighted_smooth(level, everywhere, DETAIL_FWHM_MM).data
+    contrast = np.sqrt(weighted_smooth(level.with_data(detail**2), everywhere, DETAIL_FWHM_MM).data + 0.03**2)
+    return level.with_data(np.nan_to_num(detail / contrast))
+
+
 def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndarray:
-    def matcher(size: float, rim: float, count: int, bins: int, seen_through: np.ndarray | None = None) -> Matcher:
-        points = random_points(template.distance.with_data(template.distance.data < rim), count)
-        if seen_through is not None:
-            points = points[np.isfinite(sample(moving.at(size), transform_points(seen_through, points), 0))]
-        if len(points) < count / 4:
-            raise NoBrainError("the field of view holds under a quarter of a brain")
-        return Matcher(fixed.at(size), moving.at(size), points, bins)
+    """Climb from many starts and refine the best, until the brain's structure clearly matches or the attempts run out."""
 
-    def best(alignments: list[Alignment], count: int) -> list[np.ndarray]:
-        return [each.transform for each in sorted(alignments, key=lambda each: -each.similarity)[:count]]
+    def points(rim: float, count: int) -> np.ndarray:
+        return random_points(template.distance.with_data(template.distance.data < rim), count)
 
-    for pyramid in (fixed, moving):
-        pyramid.at(4.0)
-    rough, medium = matcher(8.0, 12, 3000, 12), matcher(4.0, 8, 10_000, 24)
-    starts = _starts(_head_centre(fixed.at(8.0)), _head_centre(moving.at(8.0)))
-    found = best([rough.align(start, 6, 12, 0.1) for start in starts], 8)
-    (affine,) = best(map_threads(lambda start: medium.align(start, 9, 30, 0.03), found), 1)
-    affine = matcher(4.0, RIM_MM, 30_000, 32, affine).align(affine, 12, 40, 0.01).transform
-    return matcher(WORKING_VOXEL_MM, RIM_MM, 60_000, 32, affine).align(affine, 12, 30, 0.02).transform
+    def imaged(chosen: np.ndarray, affine: np.ndarray) -> np.ndarray:
+        return chosen[np.isfinite(sample(moving.flat, transform_points(affine, chosen), 0))]
+
+    def best(matcher: Matcher, starts: list[np.ndarray], count: int, *how: Any) -> list[np.ndarray]:
+        found = sorted((matcher.align(start, *how) for start in starts), key=lambda each: -each.similarity)
+        return [each.transform for each in found[:count]]
+
+    def likeness(affine: np.ndarray) -> float:
+        """Correlation inside the brain, of either sign; 0 for a shape or a field of view that no head has."""
+        scales, seen = np.linalg.svd(affine[:3, :3])[1], imaged(inner, affine)
+        if len(seen) < len(inner) / 4 or scales[0] > 1.3 or scales[2] < 0.5 or scales[0] > 1.45 * scales[2]:
+            return 0.0
+        with np.errstate(all="ignore"):
+            pair = sample(details[0], seen), sample(details[1], transform_points(affine, seen), fill=0)
+            return float(np.nan_to_num(abs(np.corrcoef(*pair)[0, 1])))
+
+    details, inner = (_detail(fixed.at(4.0)), _detail(moving.at(4.0))), points(-RIM_MM, 20_000)
+    rough = Matcher(smooth(details[0], 8.0), smooth(details[1], 8.0), points(12, 3000), 10)
+    medium, centres = (
+        Matcher(*details, points(RIM_MM, 8000), 16),
+        [_head_centre(each.at(8.0)) for each in (fixed, moving)],
+    )
+    affine, highest = np.eye(4), 0.0
+    for attempt in range(ATTEMPTS):
+        found = best(rough, _starts(attempt, *centres), 3, 6, 16, 0.1)
+        for candidate in best(medium, found, 3, 9, 25, 0.03):
+            if (score := likeness(candidate)) > highest:
+                affine, highest = candidate, score
+        if highest > CLEAR_LIKENESS:
+            break
+    if highest:
+        affine = Matcher(*details, imaged(points(RIM_MM, 30_000), affine), 24).align(affine, 12, 40, 0.01).transform
+        highest = likeness(affine)
+    if highest < LEAST_LIKENESS:
+        raise NoBrainError(f"nothing in it resembles the template (correlation {highest:.2f})")
+    return affine
 
 
 def _pyramids(head: Image, template: Template) -> tuple[Pyramid, Pyramid]:
@@ -99,6 +140,6 @@ def normalise(head: Image, template: Template, affine: np.ndarray | None = None)
         raise NoBrainError("the image has no contrast where a brain would be")
     if np.corrcoef(target.data[seen], source.data[seen])[0, 1] < 0:  # CSF is bright, as in PD or T2 weighting
         source = source.with_data(np.where(source.data < SIGNAL_SHARE, source.data, 2 - source.data))
-    target, source = (each.with_data(each.data.clip(0, 1.6)) for each in (target, source))
+    target, source = (each.with_data(each.data.clip(0, BRIGHTEST)) for each in (target, source))
     weight = distance.with_data(np.clip((RIM_MM - distance.data) / 2 + 0.5, 0, 1))
     return Warp.from_displacement(affine, register_deformable(target, source, weight, SCHEDULE))

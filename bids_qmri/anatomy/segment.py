@@ -200,7 +200,7 @@ def _checked(result: Segmentation) -> Segmentation:
 
 def dice(first: np.ndarray, second: np.ndarray) -> float:
     """The overlap of two masks."""
-    return 2 * np.count_nonzero(first & second) / max(np.count_nonzero(first) + np.count_nonzero(second), 1)
+    return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
 
 
 def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:

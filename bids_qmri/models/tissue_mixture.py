@@ -5,7 +5,7 @@ and prior, and counts as grey matter in the result.
 """
 
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class TissueMixture:
         for index, count in enumerate((*gaussians, 1)):
             sure = priors[index] >= min(0.75, 0.8 * priors[index].max())
             ranks = np.quantile(values[0, sure], np.linspace(0.05, 0.95, count + 1))
-            for low, high in zip(ranks[:-1], ranks[1:], strict=True):
+            for low, high in pairwise(ranks):
                 pure.append(index)
                 weights.append(1 / count)
                 shares.append(sure & (values[0] >= low) & (values[0] <= high))

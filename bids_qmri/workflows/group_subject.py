@@ -133,11 +133,11 @@ def _normalise(member: Member, space: Space, writer: Writer, settings: Settings,
                 sample(image, points, 0)
             )
             findings.quality["NormalisedDice"] = overlap = dice(warped.data > 0.5, expected)
-            findings.warn(
-                *[f"Warped white matter matches the template poorly (Dice {overlap:.2f})."] * (overlap < DOUBTFUL_DICE)
-            )
+            if overlap < DOUBTFUL_DICE:
+                findings.warn(f"Warped white matter matches the template poorly (Dice {overlap:.2f}).")
     findings.quality["LeastJacobian"] = least = float(jacobian.min())
-    findings.warn(*["The warp folds over in places, where the tissue weights were set to zero."] * (least <= 0))
+    if least <= 0:
+        findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
     priors = {
         name: resample(image, grid, fill=0) for name, image in template.priors.items() if name in SMOOTHED_TISSUES
     }

@@ -72,7 +72,8 @@ def combine_runs(
     for name in dict.fromkeys([*job.runs[0].maps, "M0map"]):
         present = [path(run, name, desc="error").exists() for run in runs]
         if not all(present):
-            findings.warn(*[f"{name} was not combined, since only some runs have it."] * any(present))
+            if any(present):
+                findings.warn(f"{name} was not combined, since only some runs have it.")
             continue
         parts = [
             _placed(read_volume(path(run, name)), read_volume(path(run, name, desc="error")), head.grid, transform)

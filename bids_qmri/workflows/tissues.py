@@ -22,7 +22,7 @@ from bids_qmri.settings.app import SEGMENTATION, Settings
 from bids_qmri.workflows.findings import Figure, Findings
 
 # The first of these sets of which any map exists is segmented.
-DEFAULT_CHANNELS = (("R1map", "MTsat"), ("T1w",), ("MTRmap",), ("S0map",))
+DEFAULT_CHANNELS = (("MTsat", "R1map"), ("T1w",), ("MTRmap",), ("S0map",))
 
 
 def user_mask_path(entities: Entities, settings: Settings) -> Path | None:
