@@ -1,0 +1,35 @@
+"""Compute blood flow and CMRO2 from arterial spin labelling."""
+
+from bids_qmri.cli.commands._methods import Method, Methods
+from bids_qmri.settings.series import AslSettings, Cmro2Settings, DavisSettings, SplitSettings
+
+GROUP = "Relaxometry, perfusion and time series"
+_COMMAND = Methods(
+    {
+        "asl": Method(
+            "perfusion_files.quantify_asl",
+            "ASL OUT_DIR",
+            AslSettings,
+            "CBF of a BIDS series by the consensus single-delay model",
+        ),
+        "split": Method(
+            "perfusion_files.split_series",
+            "SERIES OUT_DIR",
+            SplitSettings,
+            "BOLD and CBF from continuous labelling: a series or one pair",
+        ),
+        "cmro2": Method(
+            "perfusion_files.cmro2_from_runs",
+            "CALIBRATION_RUN STIMULATION_RUN OUT_DIR",
+            Cmro2Settings,
+            "the Davis model from two labelled runs; periods count pairs",
+        ),
+        "cmro2-maps": Method(
+            "perfusion_files.cmro2_from_maps",
+            "BOLD_RATIO CBF_RATIO M OUT_DIR",
+            DavisSettings,
+            "the Davis model from ratio maps and M",
+        ),
+    }
+)
+add_arguments, run = _COMMAND.add_arguments, _COMMAND.run

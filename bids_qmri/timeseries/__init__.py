@@ -1,0 +1,1 @@
+"""Activation, correlation and perfusion from series of volumes. Time is the last axis."""

@@ -1,0 +1,114 @@
+"""T1, T2 and diffusion maps from plain files."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.dataset.plain import beside, read_numbers, sidecar_series
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.formats import read_series
+from bids_qmri.imaging.image import Image
+from bids_qmri.models import relaxometry
+from bids_qmri.settings.series import DiffusionSettings, FitSettings, T1Settings, T2Settings
+from bids_qmri.workflows.plain_files import Outputs, read_mask
+
+log = logging.getLogger(__name__)
+TR_KEYS = ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation")
+
+
+def _fit_and_write(
+    fit: Callable[[np.ndarray], relaxometry.RelaxationFit],
+    series: Image,
+    paths: Sequence[Path],
+    folder: Path,
+    settings: FitSettings,
+    name: str,
+    model: str,
+    **details: Any,
+) -> None:
+    low, high = (0, 0, *settings.clip)[-2:]
+    if settings.clip and low >= high:
+        raise InputError("--clip takes a largest value, or a smallest and then a larger one.")
+    mask = read_mask(settings, series)
+    found = fit(series.data[mask])
+    value, failed = found.value, int(np.isnan(found.value).sum())
+    if failed == len(value):
+        raise InputError(f"No voxel follows {model}. Check the order of the images, and of their parameters.")
+    log.info("%d of %d voxels have no optimum and are NaN.", failed, len(value))
+    if settings.clip:
+        details["ClippedVoxels"] = int(((value < low) | (value > high)).sum())
+        log.info("%d voxels were clipped.", details["ClippedVoxels"])
+        value = np.clip(value, low, high)
+    units, maps = "mm^2/s" if name == "ADC" else "s", {}
+    for label, values, unit in (
+        (name, value, units),
+        ("standard_error", found.standard_error, units),
+        ("amplitude", found.amplitude, "arbitrary"),
+        ("r_squared", found.r_squared, "fraction"),
+        ("offset", found.offset, "arbitrary"),
+    ):
+        if values is not None:
+            volume = np.full(mask.shape, np.nan, np.float32)
+            volume[mask] = values
+            maps[label if label == name else f"{name}_{label}"] = (volume, unit)
+    Outputs(paths, settings, f"Least squares of {model}").maps(folder, series, maps, **details)
+
+
+def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
+    """Inversion recovery if there are inversion times, else variable TR."""
+    series = read_series(paths, settings)
+    inversions = list(settings.inversion_times) or sidecar_series(paths, ["InversionTime"], 30)
+    repetitions = list(settings.repetition_times) or sidecar_series(paths, TR_KEYS, 60)
+    repetitions *= series.data.shape[3] if len(repetitions) == 1 else 1
+    if not inversions and not repetitions:
+        raise InputError(f"{paths[0]} has no times in a sidecar. Give --inversion-times or --repetition-times.")
+    if inversions and not settings.signed and np.nanmin(series.data) < -0.1 * np.nanmax(series.data):
+        raise InputError(f"{paths[0]}: the images have negative values, so they are no magnitudes. Add --signed.")
+    if inversions and settings.signed and np.nanmin(series.data) >= 0:
+        log.warning("--signed is given, but no value is negative. If these are magnitudes, T1 will be wrong.")
+    if inversions and not repetitions:
+        log.info("No repetition time is given, so it is taken to be the same for all images.")
+    if not inversions and (angles := set(sidecar_series(paths, ["FlipAngle"], 360)) - {90, 180}):
+        raise InputError(f"{paths[0]}: variable TR needs 90 degree pulses, but a FlipAngle is {angles.pop():g}.")
+
+    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
+        if inversions:
+            return relaxometry.fit_inversion_recovery(signal, inversions, repetitions or None, not settings.signed)
+        return relaxometry.fit_saturation_recovery(signal, repetitions)
+
+    model = "A (1 - k exp(-TI/T1) + (k - 1) exp(-TR/T1))" if inversions else "A (1 - exp(-TR/T1))"
+    times = {key: given for key, given in (("InversionTimes", inversions), ("RepetitionTimes", repetitions)) if given}
+    _fit_and_write(fit, series, paths, folder, settings, "T1map", model, **times)
+
+
+def fit_t2(paths: Sequence[Path], folder: Path, settings: T2Settings) -> None:
+    """T2 from several echoes."""
+    series = read_series(paths, settings)
+    times = np.array(settings.echo_times or sidecar_series(paths, ["EchoTime"], 5))
+    if len(times) != series.data.shape[3]:
+        raise InputError(f"There are {series.data.shape[3]} images but {len(times)} echo times. Give --echo-times.")
+    used = times > (times.min() if settings.drop_first_echo else -1)
+
+    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
+        return relaxometry.fit_t2(signal[:, used], times[used], settings.offset)
+
+    model = "A exp(-TE/T2)" + " + offset" * settings.offset
+    _fit_and_write(fit, series, paths, folder, settings, "T2map", model, EchoTimes=times[used])
+
+
+def fit_adc(paths: Sequence[Path], folder: Path, settings: DiffusionSettings) -> None:
+    """The apparent diffusion coefficient, over all directions together."""
+    series, tables = read_series(paths, settings), [beside(path, ".bval") for path in paths]
+    if not settings.b_values and not all(map(Path.exists, tables)):
+        raise InputError(f"{paths[0]} has no .bval file beside it. Give --b-values.")
+    weights = np.array(settings.b_values or np.concatenate([read_numbers(table).ravel() for table in tables]))
+    if weights.max() < 20:
+        raise InputError(f"The largest b-value is {weights.max():g}. Give them in s/mm^2, such as 0 500 1000.")
+
+    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
+        return relaxometry.fit_adc(signal, weights)
+
+    _fit_and_write(fit, series, paths, folder, settings, "ADC", "A exp(-b D)", BValues=weights)
