@@ -23,7 +23,7 @@ MRF_SWEEPS = 3
 VOXELS_PER_CHUNK = 1 << 14
 KNOTS_PER_FWHM = 1.5
 # Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
-NO_BRAIN_DICE, DOUBTFUL_DICE = 0.6, 0.72
+NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
 PLAUSIBLE_LITRES = (0.7, 1.8)
 
 
@@ -101,7 +101,9 @@ def _fit_mixture(region: _Region, options: SegmentationOptions) -> tuple[TissueM
     levels = np.median(raw[:, white], axis=1)
     if not (levels > 0).all():
         raise NoBrainError("there is no signal where white matter should be")
-    spline = SplineField(region.mask.grid.with_voxel_size(5.0), (options.bias_fwhm or 200) / KNOTS_PER_FWHM)
+    spline = SplineField(
+        region.mask.grid.with_voxel_size(5.0), (options.bias_fwhm or 200) / KNOTS_PER_FWHM, stiffness=1e-3
+    )
     cells = spline.cells(points)
     log_bias = [Image(np.full((1, 1, 1), np.log(level), np.float32), np.eye(4)) for level in levels]
 
@@ -115,7 +117,7 @@ def _fit_mixture(region: _Region, options: SegmentationOptions) -> tuple[TissueM
     mixture = TissueMixture.from_priors(values, priors, options.gaussians)
     for number in range(FIT_ROUNDS):
         posterior = mixture.posterior(values, log_priors)
-        mixture = mixture.refitted(values, posterior)
+        mixture = mixture.refitted(values, posterior, priors)
         if options.bias_fwhm and number % 3 == 1:
             states = (mixture.fractions[:, [GM, WM]] == 1).any(1)
             for c, each in enumerate(logs):
@@ -134,7 +136,7 @@ def _classify(region: _Region, mixture: TissueMixture, values: np.ndarray, mrf: 
     fractions = np.zeros((padded.size, 4), np.float32)
     fractions[:, OTHER] = 1
     closeness = (1 / size / (2 / size).sum()).astype(np.float32)
-    coupling = 3 * mrf / size.mean()  # larger voxels resemble their neighbours less
+    coupling = 5 * mrf / size.mean()  # larger voxels resemble their neighbours less
 
     def update(start: int, stop: int, coupled: bool) -> np.ndarray:
         here, neighbours = where[start:stop], None

@@ -11,7 +11,7 @@ from bids_qmri.imaging.smooth_field import smooth_and_extend
 
 
 def sensitivity_ratio(scan: Image, reference: Image, fwhm: float, source: str) -> Image:
-    """One calibration scan over another that is in register with it, on the grid of the first.
+    """One calibration scan over another that is in register with it, in the world of the first.
 
     Both are smoothed within the object before the division, and the ratio is carried on beyond it.
     """
@@ -20,4 +20,8 @@ def sensitivity_ratio(scan: Image, reference: Image, fwhm: float, source: str) -
     if not inside.any():
         raise InputError(f"{source} has no signal where its partner has. Check that the RB1COR scans belong together.")
     above, below = (weighted_smooth(image, inside, fwhm, least_weight=0.05).data for image in (scan, reference))
-    return smooth_and_extend(scan.with_data(above / below), np.ones(()), 0)
+    ratio = smooth_and_extend(scan.with_data(above / below), np.ones(()), 0)
+    # A finer grid, so that trilinear interpolation of the result leaves no facets.
+    return resample(
+        ratio, scan.grid.with_voxel_size(np.minimum(scan.grid.voxel_size, max(fwhm / 3, 3))), order=3, fill=None
+    )

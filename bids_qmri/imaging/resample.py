@@ -4,21 +4,14 @@ from typing import Literal
 
 import numpy as np
 
+from bids_qmri.imaging.cubic import LANES, lagrange_weights, neighbours, weighted_sum
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.parallel import kernel, map_chunks
 
 Order = Literal[0, 1, 3]
+f32 = np.float32
 POINTS_PER_CHUNK = 1 << 16
-
-
-@kernel
-def _lagrange(t: float, weights: np.ndarray) -> None:
-    """Third-order Lagrange weights of the samples at -1, 0, 1 and 2, for a point at t."""
-    weights[0] = -t * (t - 1) * (t - 2) / 6
-    weights[1] = (t + 1) * (t - 1) * (t - 2) / 2
-    weights[2] = -(t + 1) * t * (t - 2) / 2
-    weights[3] = (t + 1) * t * (t - 1) / 6
 
 
 @kernel
@@ -27,8 +20,7 @@ def _interpolate(
 ) -> None:
     """Sample 4D data (channels last) at the voxel coordinates `matrix @ points`."""
     nx, ny, nz, channels = data.shape
-    weights = np.empty((3, 4), np.float32)
-    total = np.empty(channels, np.float32)
+    flat, total = data.reshape(-1), np.empty(channels + LANES, np.float32)
     for n in range(len(points)):
         a, b, c = points[n, 0], points[n, 1], points[n, 2]
         x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
@@ -57,20 +49,21 @@ def _interpolate(
                 p += v * (q - p)
                 out[n, channel] = p + u * (r + v * (s - r) - p)
         else:
-            _lagrange(x - i, weights[0])
-            _lagrange(y - j, weights[1])
-            _lagrange(z - k, weights[2])
-            k0, k2, k3 = max(k - 1, 0), min(k + 1, nz - 1), min(k + 2, nz - 1)
-            w0, w1, w2, w3 = weights[2, 0], weights[2, 1], weights[2, 2], weights[2, 3]
-            for channel in range(channels):
-                total[channel] = 0
-            for di in range(4):
-                for dj in range(4):
-                    row = data[min(max(i + di - 1, 0), nx - 1), min(max(j + dj - 1, 0), ny - 1)]
-                    weight = weights[0, di] * weights[1, dj]
-                    for channel in range(np.uint64(channels)):
-                        along = w0 * row[k0, channel] + w1 * row[k, channel]
-                        total[channel] += weight * (along + w2 * row[k2, channel] + w3 * row[k3, channel])
+            wx, wy, wz = lagrange_weights(f32(x - i)), lagrange_weights(f32(y - j)), lagrange_weights(f32(z - k))
+            ox, oy, oz = (
+                neighbours(i, nx, ny * nz * channels),
+                neighbours(j, ny, nz * channels),
+                neighbours(k, nz, channels),
+            )
+            if ox[3] + oy[3] + oz[3] + channels + LANES <= len(flat):
+                for channel in range(0, channels, LANES):
+                    weighted_sum(flat, channel, (ox, oy, oz), (wx, wy, wz), total, channel)  # type: ignore[call-arg]
+            else:  # the last voxels, where spare lanes would read beyond the array
+                for channel in range(channels):
+                    total[channel] = 0
+                    for tap in range(64):
+                        di, dj, dk = tap >> 4, tap >> 2 & 3, tap & 3
+                        total[channel] += wx[di] * wy[dj] * wz[dk] * flat[ox[di] + oy[dj] + oz[dk] + channel]
             for channel in range(channels):
                 out[n, channel] = total[channel]
 
@@ -133,9 +126,7 @@ def coarsen(image: Image, size: float) -> Image:
 
 def noise_share(source: Grid, grid: Grid, transform: np.ndarray) -> np.ndarray:
     """The share of white noise's variance that third-order resampling leaves in each voxel of `grid`."""
-    offsets = np.linspace(0, 1, 33)
-    weights = np.empty((len(offsets), 4), np.float32)
-    for offset, row in zip(offsets, weights, strict=True):
-        _lagrange(offset, row)
+    offsets = np.linspace(0, 1, 33, dtype=np.float32)
+    weights = np.array([lagrange_weights(offset) for offset in offsets], np.float32)
     voxels = Grid(grid.shape, np.linalg.inv(source.affine) @ transform @ grid.affine).positions()
     return (weights**2).sum(1)[np.rint(voxels % 1 * (len(offsets) - 1)).astype(np.uint8)].prod(-1)

@@ -26,27 +26,28 @@ def _convolve_rows(source: np.ndarray, taps: np.ndarray, result: np.ndarray, sta
 
 @kernel
 def _convolve_last(source: np.ndarray, taps: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
-    """Along the last axis of 2D arrays, for the rows from start to stop."""
-    length, radius = source.shape[1], len(taps) // 2
-    padded = np.zeros(length + 2 * radius, np.float32)
+    """The same where the last axis is too short to vectorise, for the first indices from start to stop."""
+    channels = source.shape[2]
+    length, margin = source.shape[1] * channels, len(taps) // 2 * channels
+    padded = np.zeros(length + 2 * margin, np.float32)
     for i in range(start, stop):
+        inner, values, row = padded[margin : margin + length], source[i].reshape(-1), result[i].reshape(-1)
         for k in range(length):
-            padded[k + radius] = source[i, k]
-        row = result[i]
+            inner[k] = values[k]
         for tap in range(len(taps)):
-            weight, shifted = taps[tap], padded[tap : tap + length]
+            weight, shifted = taps[tap], padded[tap * channels : tap * channels + length]
             for k in range(length):
                 row[k] += weight * shifted[k]
 
 
 def _convolve(data: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
-    result = np.zeros(data.shape, np.float32)
-    rows = int(np.prod(data.shape[:axis])), data.shape[axis]
-    last = axis == data.ndim - 1
-    shape, count = (rows, rows[0]) if last else ((*rows, -1), rows[0] * rows[1])
-    convolve, source, target = _convolve_last if last else _convolve_rows, data.reshape(shape), result.reshape(shape)
-    map_chunks(lambda a, b: convolve(source, taps, target, a, b), count, max(1, count * (1 << 19) // data.size))
-    return result
+    source = data.reshape(int(np.prod(data.shape[:axis])), data.shape[axis], -1)
+    result = np.zeros(source.shape, np.float32)
+    convolve, count = (
+        (_convolve_last, len(source)) if axis == 2 else (_convolve_rows, source.shape[0] * source.shape[1])
+    )
+    map_chunks(lambda a, b: convolve(source, taps, result, a, b), count, max(1, count * (1 << 19) // data.size))
+    return result.reshape(data.shape)
 
 
 def gaussian(data: np.ndarray, sigma: Width) -> np.ndarray:

@@ -52,68 +52,55 @@ def decay_signal(s0: np.ndarray, r2star: np.ndarray, echo_time: float) -> np.nda
     return s0 * np.exp(-r2star * echo_time)
 
 
+def without_averaging_bias(magnitudes: np.ndarray, lost_variance: float) -> np.ndarray:
+    """Interpolated magnitudes, lowered so that their logarithm is as unbiased as that of raw ones.
+
+    Noise raises a magnitude by variance / 2S and lowers its logarithm by just as much. Interpolation averages
+    `lost_variance` away, which weakens the second effect and leaves the first.
+    """
+    with np.errstate(all="ignore"):
+        return magnitudes / (1 + f32(lost_variance / 2) / (magnitudes * magnitudes))
+
+
 @kernel
-def _fit_block(
-    echoes: np.ndarray, times: np.ndarray, bounds: np.ndarray, passes: tuple[int, int], first: int, count: int,
-    work: np.ndarray, r2star: np.ndarray, s0: np.ndarray,
-) -> None:  # fmt: skip
-    """Each pass regresses the residual of the pass before, which keeps float32 sums accurate."""
-    contrasts, echo_count = len(bounds) - 1, len(times)
-    logs, levels = work[:echo_count], work[echo_count : echo_count + contrasts]
-    mean_times = work[echo_count + contrasts : echo_count + 2 * contrasts]
-    rate, scale, cross, spread = work[-9], work[-8], work[-7], work[-6]
-    sw, swt, swy, swtt, swty = work[-5], work[-4], work[-3], work[-2], work[-1]
-    for v in range(count):
-        rate[v] = scale[v] = 0
-    for e in range(echo_count - 1, -1, -1):
-        signal, log = echoes[e, first : first + count], logs[e]
-        for v in range(count):
-            log[v] = log32(signal[v])
-        for v in range(count):
-            scale[v] = log[v] if log[v] == log[v] else scale[v]
-    for c in range(contrasts):
-        for v in range(count):
-            levels[c, v] = scale[v]
-    for number in range(1 + passes[0] + passes[1]):
-        weighted, nonlinear = f32(number > 0), number > passes[0]
-        for v in range(count):
-            cross[v] = spread[v] = 0
-        for c in range(contrasts):
-            level, mean_time, start = levels[c], mean_times[c], times[bounds[c]]
-            for v in range(count):
-                sw[v] = swt[v] = swy[v] = swtt[v] = swty[v] = 0
-            for e in range(bounds[c], bounds[c + 1]):
-                log, time, t = logs[e], times[e], times[e] - start
-                for v in range(count):
-                    predicted = level[v] - rate[v] * time
-                    y = log[v] - predicted
-                    w = exp32(f32(2) * (predicted - scale[v])) if weighted else f32(1)
-                    w, y = (w, y) if y == y else (f32(0), f32(0))
-                    if nonlinear:
-                        y = min(exp32(y) - f32(1), f32(1))
-                    sw[v] += w
-                    swt[v] += w * t
-                    swy[v] += w * y
-                    swtt[v] += w * t * t
-                    swty[v] += w * t * y
-            for v in range(count):
-                t = swt[v] / sw[v] if sw[v] > 0 else f32(0)
-                cross[v] += swty[v] - t * swy[v]
-                spread[v] += swtt[v] - t * swt[v] if swtt[v] * f32(0.99999) > t * swt[v] else f32(0)
-                level[v] += swy[v] / sw[v]
-                mean_time[v] = t + start
-        for v in range(count):
-            cross[v] = -cross[v] / spread[v] if spread[v] > 0 else f32(np.nan)
-            rate[v] += cross[v]
-        for c in range(contrasts):
-            for v in range(count):
-                levels[c, v] += cross[v] * mean_times[c, v]
-    for v in range(count):
-        r2star[first + v] = rate[v]
-    for c in range(contrasts):
-        level, out = levels[c], s0[c, first : first + count]
-        for v in range(count):
-            out[v] = exp32(level[v])
+def _weigh(
+    log: np.ndarray, line: np.ndarray, time: np.float32, number: int, nonlinear: bool, terms: np.ndarray
+) -> None:
+    """One echo's weights and residuals. `line` holds the block's levels, rates and scales end to end."""
+    for v in range(BLOCK):
+        predicted = line[v] - line[BLOCK + v] * time
+        terms[v], terms[BLOCK + v] = f32(1), log[v] - predicted
+    if number > 0:
+        for v in range(BLOCK):
+            terms[v] = exp32(f32(2) * (line[v] - line[BLOCK + v] * time - line[2 * BLOCK + v]))
+    if nonlinear:
+        for v in range(BLOCK):
+            terms[BLOCK + v] = exp32(terms[BLOCK + v]) - f32(1)
+
+
+@kernel
+def _accumulate(terms: np.ndarray, t: np.float32, sums: np.ndarray) -> None:
+    """Add an echo to the sums of w, wt, wtt, wy and wty, which lie end to end."""
+    for v in range(BLOCK):
+        w, y = terms[v], terms[BLOCK + v]
+        w, wy = w if y == y else f32(0), w * y if y == y else f32(0)
+        sums[v] += w
+        sums[BLOCK + v] += w * t
+        sums[2 * BLOCK + v] += w * t * t
+        sums[3 * BLOCK + v] += wy
+        sums[4 * BLOCK + v] += wy * t
+
+
+@kernel
+def _centre(sums: np.ndarray, start: np.float32, slope: np.ndarray, state: np.ndarray) -> None:
+    """Add a contrast's centred sums to the slope's numerator and denominator; update its level and mean time."""
+    for v in range(BLOCK):
+        w, wt, wtt, wy = sums[v], sums[BLOCK + v], sums[2 * BLOCK + v], sums[3 * BLOCK + v]
+        t = wt / w if w > 0 else f32(0)
+        slope[v] += sums[4 * BLOCK + v] - t * wy
+        slope[BLOCK + v] += wtt - t * wt if wtt * f32(0.99999) > t * wt else f32(0)
+        state[v] += wy / w
+        state[BLOCK + v] = t + start
 
 
 @kernel
@@ -125,9 +112,50 @@ def _fit(
     r2star: np.ndarray,
     s0: np.ndarray,
 ) -> None:
-    work = np.empty((len(times) + 2 * len(s0) + 9, BLOCK), np.float32)
+    """Each pass regresses the residuals of the pass before, which keeps float32 sums accurate.
+
+    Arrays of one block lie end to end, at offsets that the compiler knows, so that it can vectorise every loop.
+    """
+    logs, states = np.zeros((len(times), BLOCK), f32), np.empty((len(s0), 2 * BLOCK), f32)
+    line, sums = np.zeros(3 * BLOCK, f32), np.empty(5 * BLOCK, f32)
+    terms, slope = np.empty(2 * BLOCK, f32), np.empty(2 * BLOCK, f32)
     for first in range(0, len(r2star), BLOCK):
-        _fit_block(echoes, times, bounds, passes, first, min(BLOCK, len(r2star) - first), work, r2star, s0)
+        count = min(BLOCK, len(r2star) - first)
+        line.fill(0)
+        for e in range(len(times) - 1, -1, -1):
+            signal, log = echoes[e, first : first + count], logs[e]
+            for v in range(count):
+                log[v] = log32(signal[v])
+            for v in range(BLOCK):  # the first usable echo sets the scale
+                value, other = log[v], line[2 * BLOCK + v]
+                line[2 * BLOCK + v] = value if value == value else other
+        for state in states:
+            for v in range(BLOCK):
+                state[v] = line[2 * BLOCK + v]
+        for number in range(1 + passes[0] + passes[1]):
+            slope.fill(0)
+            for c in range(len(s0)):
+                state, start = states[c], times[bounds[c]]
+                sums.fill(0)
+                for v in range(BLOCK):
+                    line[v] = state[v]
+                for e in range(bounds[c], bounds[c + 1]):
+                    _weigh(logs[e], line, times[e], number, number > passes[0], terms)
+                    _accumulate(terms, times[e] - start, sums)
+                _centre(sums, start, slope, state)
+            for v in range(BLOCK):
+                slope[v] = -slope[v] / slope[BLOCK + v] if slope[BLOCK + v] > 0 else f32(np.nan)
+                line[BLOCK + v] += slope[v]
+            for state in states:
+                for v in range(BLOCK):
+                    state[v] += slope[v] * state[BLOCK + v]
+        rates = r2star[first : first + count]
+        for v in range(count):
+            rates[v] = line[BLOCK + v]
+        for c in range(len(s0)):
+            state, out = states[c], s0[c, first : first + count]
+            for v in range(count):
+                out[v] = exp32(state[v])
 
 
 def _bounds(echo_times: Sequence[Sequence[float]]) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 CLASSES = ("GM", "WM", "CSF", "other", "deep GM")
 GM, WM, CSF, OTHER, DEEP = range(5)
 # Pairs of classes that share voxels, with the prior weight of each proportion against 1 for a pure class.
-BORDERS = {(GM, WM): 0.25, (GM, CSF): 0.25, (WM, CSF): 0.08}
+BORDERS = {(GM, WM): 0.5, (GM, CSF): 0.25, (WM, CSF): 0.2}
 PROPORTIONS = (0.2, 0.4, 0.6, 0.8)
 LEAST_SD = 0.015  # channels are scaled so that white matter is about 1
 
@@ -25,6 +25,10 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
     means = weights @ values.T / mass[:, None]
     second = (weights @ products.T / mass[:, None]).reshape(-1, channels, channels)
     return mass, means, second - means[:, :, None] * means[:, None]
+
+
+def _surest(prior: np.ndarray) -> np.ndarray:
+    return prior >= min(0.75, 0.8 * prior.max())
 
 
 def _floored(covariances: np.ndarray) -> np.ndarray:
@@ -45,7 +49,7 @@ class TissueMixture:
         """A first guess from where the priors are surest; `gaussians` counts those of GM, WM, CSF and the rest."""
         pure, weights, shares = [], [], []
         for index, count in enumerate((*gaussians, 1)):
-            sure = priors[index] >= min(0.75, 0.8 * priors[index].max())
+            sure = _surest(priors[index])
             ranks = np.quantile(values[0, sure], np.linspace(0.05, 0.95, count + 1))
             for low, high in pairwise(ranks):
                 pure.append(index)
@@ -108,10 +112,14 @@ class TissueMixture:
         tissues[:, GM] += self.fractions[:, DEEP]
         return tissues
 
-    def refitted(self, values: np.ndarray, posterior: np.ndarray) -> "TissueMixture":
-        """One maximisation step. The mixed states follow the pure ones."""
-        pure = self.pure
-        mass, means, covariances = _moments(values, posterior[pure])
+    def refitted(self, values: np.ndarray, posterior: np.ndarray, priors: np.ndarray) -> "TissueMixture":
+        """One maximisation step. The mixed states follow the pure ones.
+
+        CSF learns from the ventricles alone, since in the sulci it is hardly ever pure.
+        """
+        pure, shares = self.pure, posterior[self.pure]
+        shares[self.fractions[pure, CSF] == 1] *= _surest(priors[CSF])
+        mass, means, covariances = _moments(values, shares)
         alive = mass > 20
         means = np.where(alive[:, None], means, self.means[pure])
         covariances = np.where(alive[:, None, None], _floored(covariances), self.covariances[pure])

@@ -94,8 +94,13 @@ class Row:
 
 
 def map_row(suffix: str, image: Image, title: str = "") -> Row:
-    """A map in its fixed colours and window."""
-    return Row(title or suffix, image, *DISPLAY.get(suffix, ("gray", None, "arbitrary")))
+    """A map in its fixed colours and window. The window doubles if the middle of the image would be saturated."""
+    colours, window, unit = DISPLAY.get(suffix, ("gray", None, "arbitrary"))
+    middle = image.data[tuple(slice(count // 3, count - count // 3, 2) for count in image.data.shape)]
+    typical = np.nanmedian(middle) if np.isfinite(middle).any() else 0
+    while window and window[0] == 0 and window[1] < 1.1 * typical:
+        window = (0, 2 * window[1])
+    return Row(title or suffix, image, colours, window, unit)
 
 
 @contextmanager

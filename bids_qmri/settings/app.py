@@ -92,8 +92,9 @@ class _Core:
                                            group=SEGMENTATION, choices=CHANNELS)
     gaussians: tuple[int, ...] = option((1, 1, 1, 4), "Gaussians for GM, WM, CSF and the rest", group=SEGMENTATION,
                                         lengths=(4,), limits=(1, 8))
-    bias_fwhm: float = option(60.0, "smoothness of the bias field, at least 30; 0 for none", group=SEGMENTATION,
-                              limits=(0, 500), metavar="MM")
+    bias_fwhm: float | None = option(None, "smoothness of the bias field, at least 30; 0 for none (default: 150 for "
+                                     "maps with a measured transmit field, else 60)", group=SEGMENTATION,
+                                     limits=(0, 500), metavar="MM")
     mrf: float = option(1.0, "how strongly neighbours agree; 0 for not at all", group=SEGMENTATION, limits=(0, 10))
     cleanup: str = option("light", "removal of dura and other islands", group=SEGMENTATION,
                           choices=("none", "light", "thorough"))
@@ -149,7 +150,7 @@ class Settings(SpoilingSettings, _Core):
             "--mt-b1-constant must be below 1 for the helms model; is --mt-b1-model lipp meant?": (
                 self.mt_b1_model == "helms" and (self.mt_b1_constant or 0) >= 1
             ),
-            "--bias-fwhm must be 0 or at least 30": 0 < self.bias_fwhm < 30,
+            "--bias-fwhm must be 0 or at least 30": 0 < (self.bias_fwhm or 0) < 30,
             "--model and --test go together; give both": (self.model is None) != (self.test is None),
             "--quiqi weights a model; give --model and --test": self.quiqi and self.model is None,
             "--bounding-box takes the three lowest coordinates first": any(map(float.__ge__, low, high)),

@@ -9,10 +9,11 @@ from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.dataset.loading import load_stack
 from bids_qmri.errors import InputError
 from bids_qmri.fields.static import phase_in_radians
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Grid, Image
-from bids_qmri.imaging.register import Pyramid, can_register, register_rigid, rigid_parameters
-from bids_qmri.imaging.resample import resample
-from bids_qmri.models.decay import fit_decay
+from bids_qmri.imaging.register import Pyramid, can_register, random_points, register_rigid, rigid_parameters
+from bids_qmri.imaging.resample import noise_share, resample, sample
+from bids_qmri.models.decay import decay_errors, fit_decay, without_averaging_bias
 from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, Weighting, collect_chunks, fit_voxels
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
@@ -31,13 +32,15 @@ class Scan:
     transform: np.ndarray
     sensitivity: Image | None = None
     noise_sd: Image | None = None  # before denoising
+    lost_variance: float = 0.0  # of the noise, by interpolation
 
     def corrected(self, grid: Grid) -> tuple[np.ndarray, np.ndarray | None]:
         """The echoes (echoes, voxels) on a grid, interpolated once and divided by the sensitivity; and the noise likewise."""
         echoes = resample(self.echoes, grid, self.transform, order=3).data.reshape(-1, self.weighting.echo_count).T
-        gain = resample(self.sensitivity, grid, order=3, fill=None).data.ravel() if self.sensitivity else np.float32(1)
+        gain = resample(self.sensitivity, grid, fill=None).data.ravel() if self.sensitivity else np.float32(1)
         noise = self.noise_sd and resample(self.noise_sd, grid, self.transform).data.ravel() / gain
-        return np.divide(echoes, gain, order="C"), noise
+        echoes = np.ascontiguousarray(echoes)
+        return (without_averaging_bias(echoes, self.lost_variance) if self.lost_variance else echoes) / gain, noise
 
 
 def _denoise(stacks: list[Image], job: MapJob, settings: Settings, findings: Findings) -> list[Image | None]:
@@ -83,6 +86,22 @@ def _note_uncorrected_motion(heads: list[Pyramid], names: list[str], findings: F
                 )
 
 
+def _lost_variance(weighting: Weighting, stack: Image, head: Pyramid, grid: Grid, transform: np.ndarray) -> float:
+    """The noise variance of a scan's echoes, times the share of it that interpolation onto `grid` averages away."""
+    level = head.overview()
+    if weighting.echo_count < 4 or not (level.data > 2 * SIGNAL_SHARE).any():
+        return 0.0
+    lost = (
+        1
+        - noise_share(
+            stack.grid, Grid(tuple(-(-n // 7) for n in grid.shape), grid.affine * [7, 7, 7, 1]), transform
+        ).mean()
+    )
+    echoes = sample(stack, random_points(level.with_data(level.data > 2 * SIGNAL_SHARE), 5000), 0).T
+    scatter = decay_errors(echoes, [weighting.echo_times], fit_decay(echoes, [weighting.echo_times])).residual_sd
+    return float(lost * np.nanmedian(scatter) ** 2) if np.isfinite(scatter).any() else 0.0
+
+
 def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Scan], list[Pyramid]]:
     """The scans, and the mean image of each for registration and display."""
     protocol, names = job.collection.protocol, [contrast.name for contrast in job.collection.protocol]
@@ -118,7 +137,8 @@ def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[
         with step(f"{job.name}: receive field ({job.receive.mode})"):
             fields = zip(measure_receive(job.receive, heads[0], settings, findings), transforms, strict=True)
             sensitivities = [f if job.receive.mode == "relative" else f.moved(np.linalg.inv(t)) for f, t in fields]
-    return [Scan(*parts) for parts in zip(protocol, stacks, transforms, sensitivities, noise, strict=True)], heads
+    lost = [_lost_variance(protocol[n], stacks[n], heads[n], stacks[0].grid, transforms[n]) for n in range(len(stacks))]
+    return [Scan(*parts) for parts in zip(protocol, stacks, transforms, sensitivities, noise, lost, strict=True)], heads
 
 
 def _slab(grid: Grid, start: int, stop: int) -> Grid:

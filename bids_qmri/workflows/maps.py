@@ -107,7 +107,9 @@ def segment_if_brain(
         )
         channels["T1w"] = resample(t1w, head.grid, transform, order=3)
     try:
-        return segment_maps(channels, result.head.data > SIGNAL_SHARE, job.entities, settings, findings)
+        return segment_maps(
+            channels, result.head.data > SIGNAL_SHARE, job.entities, settings, findings, bool(job.transmit)
+        )
     except NoBrainError as reason:
         if settings.b1 == "unicort" or settings.callosum:
             raise InputError(

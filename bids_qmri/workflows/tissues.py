@@ -49,7 +49,12 @@ def _choose_channels(images: Mapping[str, Image], wanted: Sequence[str], source:
 
 
 def segment_maps(
-    images: Mapping[str, Image], signal: np.ndarray | None, entities: Entities, settings: Settings, findings: Findings
+    images: Mapping[str, Image],
+    signal: np.ndarray | None,
+    entities: Entities,
+    settings: Settings,
+    findings: Findings,
+    b1_measured: bool = False,
 ) -> Segmentation:
     """Segment the chosen channels. Maps hold only noise where `signal`, on their grid, is false."""
     names = _choose_channels(images, settings.segment_from, findings.name)
@@ -63,11 +68,13 @@ def segment_maps(
                 np.clip(data, 0, 2 * ceiling) if signal is None else np.where(signal, np.clip(data, 0, 2 * ceiling), 0)
             )
         channels.append(Image(data, grid.affine))
+    even = b1_measured and set(names) <= {"MTsat", "R1map", "R2starmap"}
+    bias_fwhm = (150.0 if even else 60.0) if settings.bias_fwhm is None else settings.bias_fwhm
     mask = user_mask_path(entities, settings)
     priors = tuple(map(read_volume, settings.tissue_priors))
     options = SegmentationOptions(
         settings.gaussians,
-        settings.bias_fwhm,
+        bias_fwhm,
         settings.mrf,
         settings.cleanup,
         priors,

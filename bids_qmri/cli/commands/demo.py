@@ -1,0 +1,21 @@
+"""Simulate a small study, run both levels, and print the error against the truth.
+
+OUT gets raw/, a qMRI-BIDS dataset with motion, both fields and noise, and derivatives/ with the maps and reports.
+"""
+
+import argparse
+from pathlib import Path
+
+GROUP = "Getting started"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("out", type=Path, metavar="OUT", help="the folder to write")
+    parser.add_argument("--subjects", type=int, default=3, choices=range(1, 100), metavar="N", help="default: 3")
+    parser.add_argument("--voxel", type=float, default=2, choices=(1, 1.5, 2, 3), metavar="MM", help="1, 1.5, 2 or 3")
+
+
+def run(args: argparse.Namespace) -> int:
+    from bids_qmri.workflows.demo import run_demo
+
+    return run_demo(args.out, args.subjects, args.voxel)
