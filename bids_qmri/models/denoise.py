@@ -1,6 +1,8 @@
 """Denoising by principal components in small windows, across all the images of a session.
 
 MPPCA: Veraart et al. 2016 (NeuroImage 142:394). LCPCA: Bazin et al. 2019 (Front Neurosci 13:1066).
+They differ in how the rank is chosen. Both keep each image's mean in a window, so that a weak difference between images
+that all its voxels share is never taken for noise, and both give more weight to windows that keep fewer components.
 """
 
 import math
@@ -57,18 +59,17 @@ def _rank_above_line(powers: np.ndarray, margin: float) -> int:
 def _denoise_matrix(matrix: np.ndarray, margin: float) -> tuple[np.ndarray, int, float]:
     """Voxels by images without their noise components; the rank; the noise SD. A margin of 0 means MPPCA."""
     voxels, images = matrix.shape
-    mean = matrix.sum(axis=0) * (1 / voxels if margin else 0.0)
+    mean = matrix.sum(axis=0) / voxels
     centred = matrix - mean
-    freedom = voxels - 1 if margin else voxels
+    freedom = voxels - 1
     powers, vectors = np.linalg.eigh(np.conj(centred).T @ centred)
     powers = np.maximum(powers[::-1][: min(freedom, images)], 0)
     rank, variance = _random_matrix_rank(powers, freedom, images)
     if margin:
         rank = _rank_above_line(powers, margin)
-    kept = max(rank, 0 if margin else 1)  # uncentred, the first component is the signal itself
-    basis = np.ascontiguousarray(vectors[:, images - kept :])
-    if kept == 0:
+    if rank == 0:
         return centred * 0 + mean, rank, math.sqrt(variance)
+    basis = np.ascontiguousarray(vectors[:, images - rank :])
     return (centred @ basis) @ np.conj(basis).T + mean, rank, math.sqrt(variance)
 
 
@@ -105,7 +106,7 @@ def _add_windows(
                     continue
                 matrix = scratch[:count] if present.all() else np.ascontiguousarray(scratch[:count][:, images])
                 clean, rank, noise = _denoise_matrix(matrix, margin)
-                weight = 1 / (1 + rank) if margin else 1.0
+                weight = 1 / (1 + rank)
                 for row in range(count):
                     x, y, z = places[row, 0], places[row, 1], places[row, 2]
                     for column in range(len(images)):
@@ -133,6 +134,14 @@ def _checked(data: np.ndarray, mask: np.ndarray | None, window: int) -> tuple[np
     return data, usable if mask is None else usable & (mask > 0)
 
 
+def _without_noise_floor(mean: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
+    """The signal behind the mean of Rician magnitudes: sqrt(mean^2 - sd^2) to first order, but never zero.
+
+    Denoising turns the noise into a floor, which would lift the late echoes and so lower R2*.
+    """
+    return mean * (np.abs(mean) / np.hypot(mean, noise_sd))
+
+
 def _denoise(data: np.ndarray, channels: np.ndarray, usable: np.ndarray, window: int, margin: float) -> Denoised:
     """Denoise `channels`, which are `data` or its real and imaginary parts, in windows that overlap by half."""
     size = _window_shape(usable.shape, window)
@@ -153,17 +162,19 @@ def _denoise(data: np.ndarray, channels: np.ndarray, usable: np.ndarray, window:
     has_phase = np.iscomplexobj(data)
     result = np.empty(data.shape, np.float32) if has_phase else total
     with np.errstate(invalid="ignore"):
-        for index, (plane, weight) in enumerate(zip(data, tallies[..., :1], strict=True)):
-            clean = np.where((weight > 0) & (plane != 0), total[index].view(data.dtype) / weight, plane)
-            result[index] = np.abs(clean) if has_phase else clean
         noise, rank = tallies[..., 2] / tallies[..., 1], tallies[..., 3] / tallies[..., 1]
+        for index, (plane, weight) in enumerate(zip(data, tallies[..., :1], strict=True)):
+            clean = total[index].view(data.dtype) / weight
+            clean = clean if has_phase else _without_noise_floor(clean, noise[index, ..., None])
+            clean = np.where(np.isfinite(clean) & (plane != 0), clean, plane)
+            result[index] = np.abs(clean) if has_phase else clean
     return Denoised(result, noise / math.sqrt(2) if np.iscomplexobj(channels) else noise, rank)
 
 
 def mppca(data: np.ndarray, mask: np.ndarray | None = None, window: int = 4) -> Denoised:
     """Drop the components that follow the Marchenko-Pastur law of noise. `data` is (x, y, z, images), real or complex.
 
-    Zeros, voxels with a NaN and voxels outside `mask` stay as they are.
+    Magnitudes lose their Rician floor too. Zeros, voxels with a NaN and voxels outside `mask` stay as they are.
     """
     data, usable = _checked(data, mask, window)
     return _denoise(data, data, usable, window, 0.0)

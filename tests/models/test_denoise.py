@@ -55,3 +55,9 @@ def test_leaves_unusable_voxels_alone(denoise):
 def test_refuses_too_few_images(denoise):
     with pytest.raises(InputError, match="at least 4"):
         denoise(np.ones((5, 5, 5, 3), np.float32))
+
+
+def test_leaves_no_noise_floor(denoise):
+    truth, noise = np.linspace(12, 4, 22), np.random.default_rng(0).normal(size=(2, 16, 16, 16, 22))
+    clean = denoise(np.hypot(truth + noise[0], noise[1])).data
+    assert clean.mean(axis=(0, 1, 2)) == pytest.approx(truth, rel=0.012)  # the floor is 3 % at the last echo
