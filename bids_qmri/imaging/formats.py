@@ -1,6 +1,7 @@
 """Images and series from NIfTI, STIMULATE or raw 16-bit files, and flat stacks of slices."""
 
 import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -59,8 +60,9 @@ def _read_stored(path: Path, settings: InputSettings, exact: bool) -> Image:
     if _is_raw(path):
         return read_raw(path, settings)
     image = nifti.read_image(path)
-    if exact:
-        stored = np.asanyarray(nifti.load_header(path).dataobj).reshape(image.data.shape)
+    proxy = nifti.load_header(path).dataobj
+    if exact and (getattr(proxy, "slope", 1), getattr(proxy, "inter", 0)) == (1, 0):
+        stored = np.asanyarray(proxy).reshape(image.data.shape)
         return image.with_data(stored.astype(stored.dtype.newbyteorder("=")))
     return image
 
@@ -77,11 +79,21 @@ def unstack(stack: np.ndarray, slices: int, order: str | None) -> np.ndarray:
     return stack.reshape(*stack.shape[:2], -1, slices).swapaxes(2, 3)
 
 
+def _warn_of_shell_order(paths: Sequence[Path]) -> None:
+    """A shell puts echo-10 before echo-2."""
+    alike = len({re.sub("[0-9]+", "0", str(path)) for path in paths}) == 1
+    digits = [re.findall("[0-9]+", path.name) for path in paths]
+    numbers = [list(map(int, each)) for each in digits]
+    if alike and numbers != sorted(numbers) and digits == sorted(digits):
+        log.warning("The files are taken as given, with 10 before 2. Unless sidecars describe them, check their order.")
+
+
 def read_series(paths: Sequence[Path], settings: InputSettings = DEFAULTS, exact: bool = False) -> Image:
     """The volumes of all files, in their order, as one 4D image.
 
     Values are float32, and magnitudes if complex, unless `exact` keeps the stored type.
     """
+    _warn_of_shell_order(paths)
     images = [_read_stored(path, settings, exact) for path in paths]
     for path, image in zip(paths, images, strict=True):
         in_plane = image.data.shape[:2] == images[0].data.shape[:2]

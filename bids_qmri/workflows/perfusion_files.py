@@ -20,6 +20,7 @@ from bids_qmri.workflows.plain_files import Outputs, period, read_mask, read_sin
 
 log = logging.getLogger(__name__)
 FLOW_UNITS = "mL/100g/min"
+LEAST_M0 = 0.05  # of the bright voxels: below it, flow is noise over noise
 DAVIS = "Davis model of calibrated BOLD (Davis et al. 1998, PNAS 95:1834)"
 
 
@@ -100,7 +101,8 @@ def quantify_asl(path: Path, folder: Path, settings: AslSettings) -> None:
     _check_polarity(difference, m0, path)
     flow = single_delay_cbf(difference, m0, **dataclasses.asdict(labelling), partition=settings.partition)
     method = "Consensus single-delay model (Alsop et al. 2015, MRM 73:102)"
-    Outputs([path], settings, method, read_mask(settings, series)).maps(
+    mask = read_mask(settings, series) if settings.mask else m0 > LEAST_M0 * np.nanpercentile(m0, 99)
+    Outputs([path], settings, method, mask).maps(
         folder,
         series,
         {"cbf": (flow, FLOW_UNITS), "deltam": (difference, "arbitrary"), "M0map": (m0, "arbitrary")},

@@ -102,3 +102,12 @@ def test_doubtful_numbers_are_refused(folder, text):
     (folder / "r.txt").write_text(text)
     with pytest.raises(InputError, match=r"r\.txt"):
         read_numbers(folder / "r.txt")
+
+
+@pytest.mark.parametrize(("numbers", "warned"), [((1, 10, 2), True), ((1, 2, 10), False)])
+def test_a_shells_order_is_noticed(tmp_path, caplog, numbers, warned):
+    paths = [tmp_path / f"i.{number}" for number in numbers]
+    for path in paths:
+        path.write_bytes(bytes(8192))
+    read_series(paths)
+    assert ("10 before 2" in caplog.text) == warned
