@@ -26,7 +26,7 @@ def compare(name: str, signals: np.ndarray, fit: Callable, model: Callable, star
     fit(signals[:2])
     many = np.tile(signals, (200_000 // len(signals) + 1, 1))
     start = time.process_time()
-    values = fit(many).value[: len(signals)]
+    result = fit(many)
     ours = (time.process_time() - start) / len(many)
     chosen = np.linspace(0, len(signals) - 1, min(voxels, len(signals))).astype(int)
     scaled = signals[chosen].astype(float) / signals[chosen].max(axis=1, keepdims=True)
@@ -39,14 +39,15 @@ def compare(name: str, signals: np.ndarray, fit: Callable, model: Callable, star
     for signal in scaled:
         solve(signal, starts[0], 1e-8)
     theirs = (time.process_time() - start) / len(chosen)
-    best = np.array([min(solve(signal, first, 1e-12) for first in starts)[1] for signal in scaled])
-    error = np.abs(values[chosen] / best - 1)
+    costs, best = np.array([min(solve(signal, first, 1e-12) for first in starts) for signal in scaled]).T
+    values, our_costs = result.value[chosen], (1 - result.r_squared[chosen]) * scaled.var(axis=1) * scaled.shape[1] / 2
+    error = np.abs(values / best - 1)
     print(
         f"{name}: {np.sum(error < 1e-3)} of {len(chosen)} within 0.1 %, {np.isnan(error).sum()} NaN, largest "
         f"{np.nanmax(error):.4%}; {ours * 1e6:.2f} CPU us per voxel, {theirs / ours:.0f} times faster"
     )
     for index in np.flatnonzero(~(error < 1e-3))[:10]:
-        print(f"  ours {values[chosen][index]:.4g} s, scipy {best[index]:.4g} s")
+        print(f"  ours {values[index]:.4g} s, scipy {best[index]:.4g} s, cost ratio {(our_costs / costs)[index]:.5f}")
 
 
 if __name__ == "__main__":
@@ -59,7 +60,8 @@ if __name__ == "__main__":
         load(args.slices / "sub-ir/anat", "InversionTime"),
         load(args.slices / "sub-mese/anat", "EchoTime"),
     )
-    starts = [(t1, 1, 2) for t1 in (0.9, 0.3, 0.6, 1.2, 1.6, 2.2, 3)]
+    nulls = [0.6, ti[0] / 2, *(ti[1:] + ti[:-1]) / 2]  # the magnitude has a local optimum for each place of the null
+    starts = [(null / np.log(k), a, a * k) for null in nulls for a, k in ((1, 2), (2, 5))]
     compare(
         "IRT1",
         ir,
