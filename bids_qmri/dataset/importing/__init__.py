@@ -1,0 +1,1 @@
+"""Converted series recognised, named and written as a raw qMRI-BIDS dataset."""
