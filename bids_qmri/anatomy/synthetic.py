@@ -83,6 +83,6 @@ class SyntheticHead:
         values = np.moveaxis(fractions @ TISSUE_VALUES, -1, 0)
         r1, r2star, _, saturation = values / np.maximum(fractions.sum(-1), 1e-3)
         b1, body = 0.8 + 0.35 * _bump(own, HEAD_CENTRE, 55), 0.85 + 0.25 * _bump(own, HEAD_CENTRE, 70)
-        elements = sum(_bump(points, HEAD_CENTRE + [x, y, 30], 60) for x in (-95, 100) for y in (-105, 100))
+        elements = sum(_bump(points, np.add(HEAD_CENTRE, (x, y, 30)), 60) for x in (-95, 100) for y in (-105, 100))
         b0 = 150 * _bump(own, (0, 40, -30), 22) + 0.1 * own[..., 1]
         return Sample(r1 + 1e-3, r2star, values[2], saturation, fractions, b1, body, body * (0.5 + 1.4 * elements), b0)

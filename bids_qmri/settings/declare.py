@@ -41,7 +41,7 @@ class Option:
         if not self.many:
             return self._convert_one(value, origin)
         values = list(value) if isinstance(value, list | tuple) else [value]
-        if values and self.lengths and len(values) not in self.lengths:
+        if (values or self.default) and self.lengths and len(values) not in self.lengths:
             raise InputError(f"{origin} takes {' or '.join(map(str, self.lengths))} values, not {len(values)}.")
         return tuple(self._convert_one(item, origin) for item in values)
 
