@@ -11,11 +11,15 @@ from bids_qmri.anatomy.callosum.plane import PIXEL_MM
 
 ANGLES = np.radians(np.arange(0, 180.1, 1.0))  # from the front, over the top
 RAY_STEP = 0.25  # pixels
-SEARCHED = (0.27, 0.92)  # of the length from the front: behind the rostrum, and short of the splenium's end
+BEHIND_ROSTRUM = 0.27  # of the length from the front
+SHORT_OF_BACK = np.radians(4)
 CLEAR_MIDDLE = 0.15  # of the length to either side of the centre, where nothing below the arch is callosum
 JUMP_SLOPE = 2.0  # thickness per distance along the arch
 BRIDGE_SLACK = 0.12  # a flank that falls this much faster than the bridge is still fornix
+SPLENIUM, SPLENIUM_SLOPE = 0.92, 0.6  # behind this share of the length, only a flank this steep is fornix
 LOOK_AHEAD_MM = 8.0
+HANGING_MM = 2.0
+NEAR_RAYS = 6
 
 
 def baseline_centre(mask: np.ndarray) -> np.ndarray:
@@ -26,10 +30,13 @@ def baseline_centre(mask: np.ndarray) -> np.ndarray:
     return np.array([(forward.min() + forward.max()) / 2, np.mean(bottoms)])
 
 
-def _bridge(thickness: np.ndarray, along: np.ndarray) -> np.ndarray:
-    """The thickness with each jump, and the bump that it belongs to, replaced by a straight line."""
+def _bridge(thickness: np.ndarray, along: np.ndarray, hanging: np.ndarray, in_splenium: np.ndarray) -> np.ndarray:
+    """The thickness with each jump, and the bump that it belongs to, replaced by a straight line.
+
+    Only jumps where something is `hanging` count, since a notch in the callosum makes jumps too.
+    """
     thickness, look = thickness.copy(), LOOK_AHEAD_MM / PIXEL_MM
-    for jump in range(len(along) - 2):
+    for jump in np.flatnonzero(hanging[:-2]).tolist():
         start, stop = jump, jump + 2
         if abs(thickness[stop] - thickness[start]) < JUMP_SLOPE * (along[stop] - along[start]):
             continue
@@ -38,6 +45,8 @@ def _bridge(thickness: np.ndarray, along: np.ndarray) -> np.ndarray:
             beyond = np.maximum(along[start] - along, along - along[stop])
             below = thickness[start] + slope * (along - along[start]) - thickness - BRIDGE_SLACK * beyond
             below[(beyond <= 0) | (beyond > look)] = 0
+            steep = thickness < thickness[stop] - SPLENIUM_SLOPE * beyond
+            below[stop:] *= (steep | ~in_splenium)[stop:]
             if below.max() <= 0:
                 break
             start, stop = min(start, int(below.argmax())), max(stop, int(below.argmax()))
@@ -46,8 +55,11 @@ def _bridge(thickness: np.ndarray, along: np.ndarray) -> np.ndarray:
     return thickness
 
 
-def detach_fornix(mask: np.ndarray, fraction: np.ndarray, threshold: float) -> np.ndarray:
-    """The mask without whatever hangs from the arch or lies beneath it."""
+def detach_fornix(mask: np.ndarray, fraction: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mask without whatever hangs from the arch or lies beneath it, and each pixel's height above a cut.
+
+    The height is in pixels, and NaN on rays where nothing was cut.
+    """
     centre = baseline_centre(mask)
     columns = np.flatnonzero(mask.any(1))
     length = max(float(np.ptp(columns)), 1.0)
@@ -57,15 +69,21 @@ def detach_fornix(mask: np.ndarray, fraction: np.ndarray, threshold: float) -> n
     outer = np.where(inside, radii, 0).max(1)
     inner = np.where(~inside & (radii < outer[:, None]), radii, 0).max(1)
     from_front = (columns[-1] - centre[0] - outer * np.cos(ANGLES)) / length
-    searched = (outer > 0) & (from_front > SEARCHED[0]) & (from_front < SEARCHED[1])
+    whole = ndimage.binary_erosion(outer > 0.7 * ndimage.median_filter(outer, 61), iterations=NEAR_RAYS, border_value=1)
+    searched = whole & (from_front > BEHIND_ROSTRUM) & (ANGLES[from_front.argmax()] - SHORT_OF_BACK > ANGLES)
     if searched.sum() < 10:
-        return mask
-    angles, outer, inner = ANGLES[searched], outer[searched], inner[searched]
-    along = np.cumsum(outer) * ANGLES[1]
-    bridged = outer - _bridge(outer - inner, along)
+        return mask, np.full(mask.shape, np.nan)
+    angles, inner = ANGLES[searched], inner[searched]
+    outer = np.polynomial.Chebyshev.fit(angles, outer[searched], 6)(angles)  # free of the voxels' steps
+    innermost = radii[inside[searched].argmax(1)]
+    hanging = innermost < np.maximum(inner, ndimage.median_filter(inner, 51, mode="nearest")) - HANGING_MM / PIXEL_MM
+    hanging = ndimage.binary_dilation(hanging, iterations=NEAR_RAYS)
+    along = np.cumsum(np.maximum(outer, 1) * np.gradient(angles))
+    bridged = outer - _bridge(outer - inner, along, hanging, from_front[searched] > SPLENIUM)
+    cut = ndimage.binary_dilation(bridged > inner + RAY_STEP)
     forward, up = np.indices(mask.shape) - centre[:, None, None]
     angle, radius = np.arctan2(up, forward), np.hypot(up, forward)
-    limit = np.where(bridged > inner + RAY_STEP, bridged, inner - 1)  # a pixel's grace where nothing is cut
+    limit = np.where(cut, bridged, inner - 1)  # a pixel's grace where nothing is cut
     beneath = radius < np.interp(angle, angles, limit, left=0, right=0)
     beneath |= (
         (abs(forward) < CLEAR_MIDDLE * length)
@@ -76,4 +94,5 @@ def detach_fornix(mask: np.ndarray, fraction: np.ndarray, threshold: float) -> n
     on_arch = (radius > np.interp(angle, angles, bridged)) & (angle >= angles[0]) & (angle <= angles[-1])
     at_ends = abs(forward) > 0.4 * length
     kept = np.isin(pieces, pieces[(on_arch | at_ends) & (pieces > 0)])
-    return kept if kept.any() else mask
+    height = radius - np.interp(angle, angles, np.where(cut, bridged, np.nan), left=np.nan, right=np.nan)
+    return (kept if kept.any() else mask), height

@@ -64,14 +64,17 @@ def partition(shape: Shape, scheme: Scheme) -> list[Part]:
     """The parts in the order of the scheme's names. The border beyond either end belongs to the part at that end."""
     front, back = shape.extreme(1)[0], shape.extreme(-1)[0]
     cuts = [front - bound * (front - back) for bound in scheme.bounds]
-    columns = np.indices(shape.nearest.shape)[0]
+    columns, heights = np.indices(shape.nearest.shape)
+    bend = shape.line[0] * [1, 0] if shape.inner_bend is None else shape.inner_bend
     if scheme.split_genu:
-        cuts.insert(0, max([shape.inner_bend[0], *cuts[:1]]))
+        cuts.insert(0, max([bend[0], *cuts[:1]]))
     ahead = [np.zeros(columns.shape), *(np.clip(columns + 0.5 - cut, 0, 1) for cut in cuts), np.ones(columns.shape)]
     edges = itertools.pairwise([front, *cuts, back])
     parts = [Part(b - a, *edge) for (a, b), edge in zip(itertools.pairwise(ahead), edges, strict=True)]
     if not scheme.split_genu:
         return parts
-    hook = (shape.nearest >= 0) & (shape.nearest < shape.line[:, 0].argmax())
-    rostrum = Part(hook * (1 - parts[0].share), cuts[0], min(cuts[0], shape.line[0, 0]))
+    hook = (heights < bend[1]) & (columns > (front + back) / 2)
+    outline = np.concatenate(shape.outlines)
+    tip = outline[(outline[:, 1] < bend[1]) & (outline[:, 0] > (front + back) / 2), 0].min(initial=cuts[0])
+    rostrum = Part(hook * (1 - parts[0].share), cuts[0], tip)
     return [rostrum, parts[0], *(Part(part.share * ~hook, part.front, part.back) for part in parts[1:])]

@@ -13,6 +13,7 @@ THRESHOLD_STEP = 0.025
 LEAST_PIECE_MM2 = 20.0
 LEAST_AREA_MM2, LEAST_LENGTH_MM = 60.0, 20.0  # anything smaller is no callosum
 NEIGHBOUR_MM = 10.0  # a piece this close that lengthens the callosum has broken off it
+RAMP_VOXELS = 1.5  # width of an edge after averaging over voxels and interpolating
 BORDER_VOXELS = 1.25  # how far partial volume reaches beyond the outline after linear interpolation
 
 
@@ -25,6 +26,7 @@ class Section:
     threshold: float
     pieces: int
     fornix_mm2: float
+    voxel_mm: float
 
     @property
     def area_mm2(self) -> float:
@@ -75,10 +77,15 @@ def find_section(
         return None
     holes, _ = ndimage.label(ndimage.binary_fill_holes(mask) & ~mask)
     mask = mask | ((holes > 0) & (np.bincount(holes.ravel())[holes] * PIXEL_MM**2 < LEAST_PIECE_MM2 / 4))
-    pieces = _pieces(detach_fornix(mask, np.where(mask, np.maximum(fraction, threshold), fraction), threshold), in_box)
+    arch, above_cut = detach_fornix(mask, np.where(mask, np.maximum(fraction, threshold), fraction), threshold)
+    pieces = _pieces(arch, in_box)
     core = np.any([np.zeros_like(mask), *pieces], axis=0)
     if core.sum() * PIXEL_MM**2 < LEAST_AREA_MM2 or _length_mm(core) < LEAST_LENGTH_MM:
         return None
     distance, nearest = ndimage.distance_transform_edt(~(core | (fraction >= threshold)), return_indices=True)
     own = core[tuple(nearest)] & (distance * PIXEL_MM <= BORDER_VOXELS * voxel_mm + PIXEL_MM / 2)
-    return Section(core, fraction * own, threshold, len(pieces), float((mask & ~core).sum()) * PIXEL_MM**2)
+    # Along a cut the border is hidden in the fornix, so it gets the ramp that it has elsewhere.
+    ramp = np.clip(threshold + above_cut * PIXEL_MM / (RAMP_VOXELS * voxel_mm), 0, 1)
+    at_cut = np.isfinite(ramp) & (above_cut * PIXEL_MM < voxel_mm)
+    weights = np.where(at_cut, np.minimum(fraction, ramp), fraction * own)
+    return Section(core, weights, threshold, len(pieces), float((mask & ~core).sum()) * PIXEL_MM**2, voxel_mm)

@@ -9,6 +9,7 @@ from skimage.graph import MCP_Geometric, route_through_array
 from skimage.measure import find_contours
 
 from bids_qmri.anatomy.callosum.fornix import baseline_centre
+from bids_qmri.anatomy.callosum.plane import PIXEL_MM
 from bids_qmri.anatomy.callosum.section import Section
 
 SURFACES = ("upper", "lower", "median")
@@ -16,6 +17,8 @@ SPACINGS = ("angle", "distance", "area")
 LINE_SMOOTHING = 4.0
 CHORD_STEPS = np.arange(0.25, 70, 0.5)
 CHORD_TURNS = np.radians(np.arange(-30, 31, 10))
+TIP_PIXELS = 6  # where the two surfaces meet, and so are not each other's opposite
+HOOK_PREFERENCE = 0.7  # of two far points in front, the one further back is the rostrum's tip
 END_WIDENING = 0.45  # growth of the inscribed radius along a path that is still leaving a corner or a cap
 
 
@@ -32,7 +35,7 @@ class Shape:
     across: np.ndarray
     outlines: list[np.ndarray]
     nearest: np.ndarray
-    inner_bend: np.ndarray
+    inner_bend: np.ndarray | None
 
     def extreme(self, sign: int) -> np.ndarray:
         """The front (1) or the back (-1) of the outline."""
@@ -93,25 +96,43 @@ def _ridge(support: np.ndarray) -> np.ndarray:
     middle = pixels[:, 0] == (pixels[0, 0] + pixels[-1, 0]) // 2
     distance, _ = MCP_Geometric(np.where(support, 1.0, -1)).find_costs([tuple(pixels[middle][-1])])
     reach, ahead = distance[support], pixels[:, 0] - pixels[middle][0, 0]
-    front, back = (tuple(pixels[np.argmax(reach * side)]) for side in (ahead >= 0, ahead < 0))
+    reach = reach - HOOK_PREFERENCE * np.maximum(ahead, 0)
+    front, back = (tuple(pixels[np.argmax(np.where(side, reach, -np.inf))]) for side in (ahead >= 0, ahead < 0))
     path, _ = route_through_array(np.where(support, 1 / np.maximum(radius, 1) ** 2, -1), front, back)
     line = _evenly(np.array(path, float), 2.0)
     widening = np.gradient(ndimage.gaussian_filter1d(_at(radius, line), 1.5, mode="nearest"))
-    third = len(line) // 3
-    start, stop = (min(2 + int(np.argmax(each[2:] < END_WIDENING)), third) for each in (widening, -widening[::-1]))
-    return line[start : len(line) - stop]
+    ends = []
+    for growth, radii in ((widening, _at(radius, line)), (-widening[::-1], _at(radius, line[::-1]))):
+        clear = 2 + int(np.argmax(growth[2:] < END_WIDENING))
+        ends.append(min(clear + int(radii[clear] / 3), len(line) // 3))
+    return line[ends[0] : len(line) - ends[1]]
+
+
+def _centred(line: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The line moved to the middle of its chords, gently, since chords cross each other in the genu."""
+    for _ in range(2):
+        normals = _normals(line)
+        shift = np.clip((_reach(weights, line, normals) - _reach(weights, line, -normals)) / 2, -1, 1)
+        line = _evenly(line + ndimage.gaussian_filter1d(shift, LINE_SMOOTHING)[:, None] * normals, LINE_SMOOTHING / 2)
+    return line
 
 
 def _median_line(support: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    line = _evenly(_ridge(support), LINE_SMOOTHING)
-    for _ in range(2):
-        normals = _normals(line)
-        shift = (_reach(weights, line, normals) - _reach(weights, line, -normals)) / 2
-        line = _evenly(line + np.clip(shift, -1, 1)[:, None] * normals, LINE_SMOOTHING / 2)
+    """The centred ridge, carried on at both ends to the outline, which it meets squarely where that is flat."""
+    line, filled = _centred(_evenly(_ridge(support), LINE_SMOOTHING), weights), support.astype(float)
     ends, span = line[[0, -1]], min(6, len(line) - 1)
     outwards = _unit(ends - line[[span, -1 - span]])
-    tips = ends + outwards * np.maximum(_reach(support.astype(float), ends, outwards), 0.01)[:, None]
-    return _evenly(np.vstack([tips[0], line, tips[1]]))
+    slopes = np.gradient(ndimage.gaussian_filter(np.maximum(weights, filled / 2), LINE_SMOOTHING / 2))
+
+    def meet(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tips = ends + directions * np.maximum(_reach(filled, ends, directions), 0.01)[:, None]
+        return tips, -_unit(np.stack([_at(slope, tips) for slope in slopes], 1))
+
+    straight_on, normal = meet(outwards)
+    square_on, normal_there = meet(normal)
+    flat = ((normal * normal_there).sum(1) > 0.995) & ((normal * outwards).sum(1) > 0.8)
+    tips = np.where(flat[:, None], square_on, straight_on)
+    return _evenly(np.vstack([tips[0], line, tips[1]]), 1.0)
 
 
 def _contours(mask: np.ndarray, weights: np.ndarray, level: float) -> list[np.ndarray]:
@@ -119,27 +140,43 @@ def _contours(mask: np.ndarray, weights: np.ndarray, level: float) -> list[np.nd
     return [contour - 1 for contour in find_contours(np.pad(field, 1), level)]
 
 
-def _surfaces(outline: np.ndarray, line: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The upper and the lower part of a closed outline, split at the ends of the median line."""
-    first, second = sorted(KDTree(outline).query(line[[0, -1]])[1])
-    one, other = outline[first : second + 1], np.vstack([outline[second:], outline[: first + 1]])
-    return (one, other) if one[:, 1].max() > other[:, 1].max() else (other, one)
+def _inner_bend(support: np.ndarray) -> np.ndarray | None:
+    """The foremost point of the hollow between body and rostrum, or None if the front does not curl back."""
+    columns = np.flatnonzero(support.any(1))
+    front = support[columns[-(2 * len(columns) // 5) :]]
+    hollow = ~front & np.maximum.accumulate(front, 1) & np.maximum.accumulate(front[:, ::-1], 1)[:, ::-1]
+    labels, count = ndimage.label(hollow)
+    if not count:
+        return None
+    pixels = np.argwhere(labels == 1 + np.bincount(labels[hollow] - 1).argmax())
+    return pixels[pixels[:, 0] == pixels[-1, 0]].mean(0) + np.array([columns[-len(front)] + 0.5, 0])
+
+
+def _without_ripple(thickness: np.ndarray, voxel: float) -> np.ndarray:
+    """Thickness smoothed over a voxel's length, at which an oblique border ripples. Tips and gaps are left alone."""
+    inner = np.isfinite(thickness)
+    inner[:, : round(voxel)] = inner[:, thickness.shape[1] - round(voxel) :] = False
+    total, share = (ndimage.gaussian_filter1d(each, voxel) for each in (np.where(inner, thickness, 0), inner * 1.0))
+    return np.where(inner, total / np.maximum(share, 1e-9), thickness)
 
 
 def describe_shape(section: Section) -> Shape:
     """Median line and thickness. From the line it is the shortest chord; from a surface, the way to the other one."""
-    support, weights, level = _joined(section), section.weights, min(section.threshold, 0.5)
+    support, weights = _joined(section), section.weights
     line = _median_line(support, weights)
     normals, points = _normals(line), np.arange(len(line))
     turned = np.arctan2(normals[:, 1], normals[:, 0])[:, None] + CHORD_TURNS
     fan = np.stack([np.cos(turned), np.sin(turned)], -1)
     up, down = _reach(weights, line[:, None], fan), _reach(weights, line[:, None], -fan)
-    best = points, np.argmin((up + down) * (1 + 0.1 * CHORD_TURNS**2), axis=1)  # ties go to the normal
-    upper, lower = _surfaces(max(_contours(support, weights, level), key=len), line)
+    from_tip = np.minimum(points, points[::-1])[:, None]
+    through_tip = abs(np.tan(CHORD_TURNS)) * (up + down).max(1, keepdims=True) > from_tip + 1e-6
+    chords = np.where(through_tip, np.inf, (up + down) * (1 + 0.1 * CHORD_TURNS**2))  # ties go to the normal
+    best = points, chords.argmin(1)
+    upper, lower = line + up[best][:, None] * fan[best], line - down[best][:, None] * fan[best]
     thickness, across = [], []
-    for reach, opposite in ((up[best], lower), (-down[best], upper)):
-        start = line + reach[:, None] * fan[best]
-        end = opposite[KDTree(opposite).query(start)[1]]
+    for start, other in ((upper, lower), (lower, upper)):
+        opposite = _evenly(other[TIP_PIXELS:-TIP_PIXELS] if len(other) > 4 * TIP_PIXELS else other, 1.0)
+        end = np.where(from_tip > TIP_PIXELS, opposite[KDTree(opposite).query(start)[1]], other)
         middle, direction = (start + end) / 2, _unit(np.where(start == end, normals, start - end))
         thickness.append(_reach(weights, middle, direction) + _reach(weights, middle, -direction))
         across.append(direction)
@@ -148,11 +185,11 @@ def describe_shape(section: Section) -> Shape:
     nearest[weights > 0] = KDTree(line).query(np.argwhere(weights > 0))[1]
     return Shape(
         line,
-        np.where(in_gap, np.nan, [*thickness, (up + down)[best]]),
+        _without_ripple(np.where(in_gap, np.nan, [*thickness, (up + down)[best]]), section.voxel_mm / PIXEL_MM),
         np.array([*across, fan[best]]),
-        _contours(section.core, weights, level),
+        _contours(section.core, weights, min(section.threshold, 0.5)),
         nearest,
-        lower[lower[:, 0].argmax()],
+        _inner_bend(support),
     )
 
 
