@@ -1,6 +1,5 @@
 """Settings of the corpus callosum's measurement."""
 
-# ruff: noqa: RUF009
 
 from dataclasses import dataclass
 from functools import partial
@@ -38,5 +37,5 @@ class CallosumSettings:
         choices=("midpoint", "mass", "safe"),
     )
     callosum_partitions: Path | None = _option(None, "partition schemes to add or replace", metavar="FILE.toml")
-    callosum_purity: float = _option(0.9, "least white matter fraction of a voxel that is sampled", limits=(0, 1))
+    callosum_purity: float = _option(0.9, "least white matter fraction of a sampled border voxel", limits=(0, 1))
     callosum_detrend: bool = _option(False, "remove linear gradients before sampling; not for quantitative maps")

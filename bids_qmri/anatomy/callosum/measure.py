@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from bids_qmri.anatomy.callosum.partitions import Part, Scheme, load_schemes, partition
 from bids_qmri.anatomy.callosum.plane import PIXEL_MM, Planes, lay_planes
-from bids_qmri.anatomy.callosum.sampling import Samples, interior, pure_values, statistics
+from bids_qmri.anatomy.callosum.sampling import Samples, cut_values, interior, statistics
 from bids_qmri.anatomy.callosum.section import Section, find_section
 from bids_qmri.anatomy.callosum.shape import SPACINGS, SURFACES, Shape, describe_shape, spaced_points
 from bids_qmri.imaging.image import Image
@@ -196,7 +196,8 @@ def measure_callosum(
         return Callosum(planes, fractions, schemes, ["not_found"], dict.fromkeys((*HEADLINES, "threshold")))
 
     how = (white_matter, csf, planes, settings.callosum_purity, settings.callosum_detrend)
-    values = {name: pure_values(image, *how) for name, image in maps.items()}
+    values = {name: cut_values(image, *how) for name, image in maps.items()}
+    pure = planes.cut(white_matter, 0) >= settings.callosum_purity
     slices = []
     for index, section in sorted(enumerate(sections), key=lambda each: abs(each[0] - middle)):
         if (
@@ -206,7 +207,10 @@ def measure_callosum(
         ):
             shape = describe_shape(section)
             parts = {name: partition(shape, scheme) for name, scheme in schemes.items()}
-            samples = {name: interior(values[name][index], section.core, planes.voxel_mm(maps[name])) for name in maps}
+            samples = {
+                name: interior(values[name][index], section.core, pure[index], planes.voxel_mm(maps[name]))
+                for name in maps
+            }
             slices.append(Slice(index, section, shape, parts, samples))
 
     summary = _averaged([_summary(each, planes) for each in slices])

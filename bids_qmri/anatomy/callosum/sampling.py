@@ -11,6 +11,7 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import sample
 
 MOST_CSF = 0.05
+INSIDE_VOXELS, BORDER_VOXELS = 1.1, 0.5  # depths below the outline
 TREND_VOXELS = 50_000
 LEAST_WINDOW = 2.0  # pixels along the median line to either side of a point
 
@@ -50,18 +51,18 @@ def _trend(image: Image, white_matter: Image, planes: Planes, purity: float) -> 
     return (planes.grid.positions() - points.mean(0)) @ gradient
 
 
-def pure_values(
+def cut_values(
     image: Image, white_matter: Image, csf: Image | None, planes: Planes, purity: float, detrend: bool
 ) -> np.ndarray:
-    """An image on the planes, voxel by voxel so that no neighbour leaks in, and NaN outside pure white matter."""
-    pure = planes.cut(white_matter, 0) >= purity
-    if csf is not None:
-        pure &= planes.cut(csf, 0) <= MOST_CSF
+    """An image on the planes, voxel by voxel so that no neighbour leaks in, and NaN where there is CSF."""
     values = planes.cut(image, 0) - (_trend(image, white_matter, planes, purity) if detrend else 0)
-    return np.where(pure, values, np.nan).astype(float)
+    return np.where(csf is None or planes.cut(csf, 0) <= MOST_CSF, values, np.nan).astype(float)
 
 
-def interior(values: np.ndarray, core: np.ndarray, voxel_mm: float) -> Samples:
-    """One plane's values, at least half a voxel inside the outline."""
-    depth = (ndimage.distance_transform_edt(core) - 0.5) * PIXEL_MM
-    return Samples(np.where(depth >= voxel_mm / 2, values, np.nan))
+def interior(values: np.ndarray, core: np.ndarray, pure: np.ndarray, voxel_mm: float) -> Samples:
+    """One plane's values well inside the outline, and nearer to it where the voxel is `pure` white matter.
+
+    The inside is not chosen by purity: the segmentation comes from the same maps, so that would favour high values.
+    """
+    depth = (ndimage.distance_transform_edt(core) - 0.5) * PIXEL_MM / voxel_mm
+    return Samples(np.where((depth >= INSIDE_VOXELS) | (pure & (depth >= BORDER_VOXELS)), values, np.nan))

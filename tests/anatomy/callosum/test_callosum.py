@@ -147,6 +147,12 @@ def test_samples_are_free_of_csf(voxel):
     assert profile(measure(white, maps=maps, detrend=True)).R1.std() < 0.1 * points.R1.std()
 
 
+def test_samples_are_not_chosen_by_their_own_noise():
+    image = ARCH.image()
+    noisy = image.with_data(image.data * np.random.default_rng(0).uniform(0.6, 1, image.data.shape))
+    assert measure(noisy, maps={"map": noisy}).summary["map_mean"] == pytest.approx(0.8, rel=0.03)
+
+
 def test_the_template_prior_has_a_whole_callosum():
     summary = measure(default_template().priors["WM"], side_slices=1).summary
     assert 70 < summary["length_mm"] < 82 and 550 < summary["area_mm2"] < 850
