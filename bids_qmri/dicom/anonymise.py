@@ -29,6 +29,11 @@ OLDEST_AGE = 89  # higher ages are rare enough to identify
 REDACTED = "X"
 
 
+def printable(text: str) -> str:
+    """Header text that cannot break a line or steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def _is_numeric(value: Any) -> bool:
     return all(map(_is_numeric, value)) if isinstance(value, list) else isinstance(value, int | float)
 
@@ -71,8 +76,7 @@ class Anonymiser:
 
     def text(self, text: str) -> str:
         """A file or protocol name on one printable line, without the names and numbers of people."""
-        text = "".join(letter if letter.isprintable() else " " for letter in text)
-        return text if self.level == "none" else self._identifying.sub(REDACTED, text)
+        return printable(text if self.level == "none" else self._identifying.sub(REDACTED, text))
 
     def series_name(self, header: Header) -> str:
         """What to call a series in logs and file names."""

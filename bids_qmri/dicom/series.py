@@ -37,7 +37,6 @@ class Series:
     """`defect` says why the images cannot be trusted to be whole; `notes` are warnings."""
 
     header: Header
-    first_file: Path
     instances: list[Instance] = field(default_factory=list)
     images: list[Converted] = field(default_factory=list)
     defect: str | None = None

@@ -117,7 +117,7 @@ def survey(files: list[Path]) -> Export:
                     instance = _instance(dataset, path)
                     seen.add(identity)
                     if key not in series:
-                        series[key] = Series(read_header(path), path)
+                        series[key] = Series(read_header(path))
                     series[key].instances.append(instance)
         except OSError as error:
             damaged.append((path, f"cannot be read ({error.strerror or 'it is damaged'})"))

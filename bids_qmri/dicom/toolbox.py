@@ -46,7 +46,7 @@ def survey_toolbox(files: list[Path]) -> Export:
             if (header := toolbox_header(metadata)) is None or _is_processed(metadata):
                 continue
             keys = ("SeriesInstanceUID", "SeriesNumber", "StudyInstanceUID", "PatientID")
-            own = series.setdefault(tuple(map(header.text, keys)), Series(header, path))
+            own = series.setdefault(tuple(map(header.text, keys)), Series(header))
             if path.suffix == ".gz":
                 read_image(path)  # its header does not show whether it is whole
             values = standard_values(header) | {"ConversionSoftware": "hMRI toolbox"}

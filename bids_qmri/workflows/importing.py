@@ -14,7 +14,7 @@ from bids_qmri.dataset.importing.recognise import recognise
 from bids_qmri.dataset.importing.rules import Rule, has_name, read_rules
 from bids_qmri.dataset.importing.scans import make_scans
 from bids_qmri.dataset.importing.writing import describe_dataset, publish, read_participants, stage
-from bids_qmri.dicom.anonymise import Anonymiser
+from bids_qmri.dicom.anonymise import Anonymiser, printable
 from bids_qmri.dicom.convert import convert_series, find_dcm2niix
 from bids_qmri.dicom.series import Export, Series, group_visits
 from bids_qmri.dicom.survey import list_files, survey
@@ -82,7 +82,7 @@ def _read_export(source: Path) -> Export:
 
 
 def _select_visits(
-    series: Sequence[Series], settings: ImportSettings, source: Path, anonymiser: Anonymiser
+    series: Sequence[Series], settings: ImportSettings, anonymiser: Anonymiser
 ) -> dict[int, list[Series]]:
     """The chosen series by the numbers of their visits, which do not depend on the choice."""
     everything = dict(enumerate(group_visits(series), 1))
@@ -96,13 +96,9 @@ def _select_visits(
         lines = []
         for number, (first, *others) in everything.items():
             who = first.patient[0] if settings.anonymize == "none" else patients.index(first.patient) + 1
-            when = (
-                ""
-                if settings.anonymize == "full"
-                else f" {first.header.text('StudyDate')} {first.header.text('StudyTime')[:4]},"
-            )
-            line = f"patient {who},{when} {len(others) + 1} series, as in {first.first_file.relative_to(source)}"
-            lines.append(f"  --visit {number}: {anonymiser.text(line)}")
+            when = (first.header.text("StudyDate"), first.header.text("StudyTime")[:4]) * (settings.anonymize != "full")
+            facts = f"patient {who}", " ".join(when).strip(), f"{len(others) + 1} series"
+            lines.append(f"  --visit {number}: {printable(', '.join(filter(None, facts)))}")
         problem = "The folder holds several visits" if visits else "No visit fits --patient-id and --visit"
         raise InputError("\n".join([f"{problem}. Choose one with --patient-id or --visit:", *lines]))
     if not any(visits.values()):
@@ -164,7 +160,7 @@ def import_dicom(source: Path, target: Path, settings: ImportSettings) -> Import
         raise InputError(
             "The folder holds no MR images from a scanner or the hMRI toolbox. Check the path, and unpack archives."
         )
-    visits = _select_visits(export.series, settings, source, anonymiser)
+    visits = _select_visits(export.series, settings, anonymiser)
     series = [each for visit in visits.values() for each in visit]
 
     with tempfile.TemporaryDirectory(prefix="bids_qmri-import-") as name:
