@@ -1,26 +1,28 @@
-"""The reports' pictures, as JPEG bytes. Slices are shown with the subject's left on the left."""
+"""The reports' slices, as JPEG bytes. They are shown with the subject's left on the left."""
 
+import functools
 import io
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from importlib.metadata import distribution
+from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
+import PIL.Image
 from nibabel.orientations import io_orientation
+from PIL import ImageDraw, ImageFont
 
-from bids_qmri.anatomy.typical import PUBLISHED_AT_3T
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Grid, Image, bounding_box
 from bids_qmri.imaging.register import nearest_rigid
 from bids_qmri.imaging.resample import sample
 from bids_qmri.imaging.warp import Warp, transform_points
 
-WIDTH_INCHES, DPI = 10.0, 100
-PLANE_PIXELS = 280
-LINE_COLOURS = ("#ff6b57", "#4fd8ff", "#ffe14f")
-TISSUE_COLOURS = {"GM": "#c8452f", "WM": "#1c7cae"}
+WIDTH, PLANE_PIXELS, TITLE_PIXELS, BAR_LEFT = 1000, 300, 24, 915
+JPEG: dict[str, Any] = {"quality": 84, "subsampling": 0}
+LINE_COLOURS = ((255, 107, 87), (79, 216, 255), (255, 225, 79))
 # Colour map, window and unit. Lipari and Navia are the consensus maps for relaxometry (Fuderer et al. 2025).
 DISPLAY: dict[str, tuple[str, tuple[float, float] | None, str]] = {
     "R1map": ("lipari", (0, 1.6), "1/s"),
@@ -35,7 +37,6 @@ DISPLAY: dict[str, tuple[str, tuple[float, float] | None, str]] = {
 }
 _BRAIN_BOX = np.array([[-82.0, -116, -78], [82, 82, 90]])  # MNI mm
 _BRAIN_CUTS = np.array([-12.0, -14, 6])
-_drawing = threading.Lock()  # matplotlib's text layout is not thread-safe
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class View:
         axes[:3, 3] = grid.centre
         return cls(axes, np.stack([-half, half]), np.zeros(3))
 
+    @functools.cached_property
     def planes(self) -> list[tuple[np.ndarray, str]]:
         """World points (rows, columns, 3) of each plane, with the letters of its left and right edges."""
         extent = self.box[1] - self.box[0]
@@ -77,7 +79,7 @@ class View:
         return planes or [(transform_points(self.axes, np.zeros((2, 2, 3), np.float32)), "LR")]
 
     def mosaic(self, image: Image, order: Any = 1) -> np.ndarray:
-        return np.hstack([sample(image, points, order) for points, _ in self.planes()])
+        return np.hstack([sample(image, points, order) for points, _ in self.planes])
 
 
 @dataclass(frozen=True)
@@ -103,99 +105,64 @@ def map_row(suffix: str, image: Image, title: str = "") -> Row:
     return Row(title or suffix, image, colours, window, unit)
 
 
-@contextmanager
-def canvas(height_inches: float, picture: io.BytesIO, background: str = "white") -> Iterator[Any]:
-    """A matplotlib figure that is saved into `picture` when the block ends."""
-    from matplotlib import rc_context
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    with _drawing, rc_context({"text.parse_math": False, "font.size": 9}):
-        figure = Figure((WIDTH_INCHES, height_inches), DPI, facecolor=background)
-        yield figure
-        FigureCanvasAgg(figure).print_jpg(picture, pil_kwargs={"quality": 82, "subsampling": 0})
+@functools.cache
+def _colour_table(name: str) -> np.ndarray:
+    """256 RGB bytes. Crameri's tables are read as files, since importing his package loads all of them, and pyplot."""
+    if name in matplotlib.colormaps:
+        return matplotlib.colormaps[name](np.arange(256), bytes=True)[:, :3]
+    table = distribution("cmcrameri").locate_file(f"cmcrameri/cmaps/{name}.txt")
+    return np.rint(255 * np.loadtxt(str(table))).astype(np.uint8)
 
 
-def _colour_map(name: str) -> Any:
-    from matplotlib import colormaps
-
-    if name in colormaps:
-        return colormaps[name].with_extremes(bad="black")
-    from cmcrameri import cm
-
-    return getattr(cm, name).with_extremes(bad="black")
+def _edge(inside: np.ndarray) -> np.ndarray:
+    edge = np.zeros_like(inside)
+    edge[1:] |= inside[1:] != inside[:-1]
+    edge[:, 1:] |= inside[:, 1:] != inside[:, :-1]
+    return edge
 
 
-def _draw_row(figure: Any, bottom: float, height: float, row: Row, view: View, hidden: np.ndarray) -> None:
+def _draw_row(row: Row, view: View, hidden: np.ndarray) -> PIL.Image.Image:
     values = np.where(hidden, np.nan, view.mosaic(row.image, 0 if row.unit else 1))
-    finite = values[np.isfinite(values)]
-    low, high = row.window or (0, max(np.percentile(finite, 98), 1e-30) if len(finite) else 1)
-    axes = figure.add_axes((0, bottom, 0.9, height * 0.92))
-    shown = axes.imshow(values, _colour_map(row.colours), origin="lower", vmin=low, vmax=high, interpolation="nearest")
-    axes.axis("off")
-    figure.text(0.01, bottom + height * 0.93, row.title, color="white", weight="bold", size=11)
-    for index, ((name, image), colour) in enumerate(zip((row.outlines or {}).items(), LINE_COLOURS, strict=False)):
-        axes.contour(np.nan_to_num(view.mosaic(image)), [0.5], colors=colour, linewidths=0.6)
-        figure.text(0.9, bottom + height * (0.55 - 0.08 * index), name, color=colour)
-    if row.edges_of:
-        axes.contour(np.nan_to_num(view.mosaic(row.edges_of)), [0.55], colors=LINE_COLOURS[0], linewidths=0.6)
-    left = 0
-    for points, letters in view.planes():
-        for letter, x in zip(letters, (left + 8, left + points.shape[1] - 9), strict=True):
-            axes.text(x, 8, letter, color="white", ha="center", bbox={"color": "black", "pad": 1})
+    known, table = np.isfinite(values), _colour_table(row.colours)
+    low, high = row.window or (0, max(np.percentile(values[known], 98), 1e-30) if known.any() else 1)
+    pixels = (
+        table[np.clip(np.nan_to_num((values - low) / ((high - low) or 1)) * 255, 0, 255).astype(np.uint8)]
+        * known[..., None]
+    )
+    lines = [(name, view.mosaic(image) > 0.5) for name, image in (row.outlines or {}).items()]
+    lines += [("", view.mosaic(row.edges_of) > 0.55)] if row.edges_of else []
+    for (_, inside), colour in zip(lines, LINE_COLOURS, strict=False):
+        pixels[_edge(inside)] = colour
+
+    picture = PIL.Image.new("RGB", (WIDTH, TITLE_PIXELS + PLANE_PIXELS))
+    left = max((BAR_LEFT - pixels.shape[1]) // 2, 0)
+    picture.paste(PIL.Image.fromarray(pixels[::-1]), (left, TITLE_PIXELS))
+    font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
+    write = functools.partial(ImageDraw.Draw(picture).text, font=font, stroke_width=1, stroke_fill="black")
+    write((8, 5), row.title + (f" ({row.unit})" if row.unit else ""))
+    for points, letters in view.planes:
+        for letter, x in zip(letters, (left + 14, left + points.shape[1] - 14), strict=True):
+            write((x, picture.height - 12), letter, anchor="mm")
         left += points.shape[1]
+    for number, ((name, _), colour) in enumerate(zip(lines, LINE_COLOURS, strict=False)):
+        write((BAR_LEFT, 5 + 20 * number), name, colour)
     if row.unit:
-        bar = figure.colorbar(shown, figure.add_axes((0.905, bottom + 0.1 * height, 0.014, 0.72 * height)))
-        bar.set_label(row.unit, color="white")
-        bar.ax.tick_params(colors="white")
+        top = TITLE_PIXELS + 20
+        picture.paste(PIL.Image.fromarray(np.repeat(table[::-1, None], 14, 1)), (BAR_LEFT, top))
+        for step in range(5):
+            write(
+                (BAR_LEFT + 20, top + 256 - 64 * step),
+                f"{float(f'{low + (high - low) * step / 4:.3g}'):g}",
+                anchor="lm",
+            )
+    return picture
 
 
 def slices(rows: Sequence[Row], view: View, head: Image | None = None) -> bytes:
     """Images one above another, each in three planes. They are blacked out where the flattened `head` has no signal."""
-    picture, hidden = io.BytesIO(), ~(view.mosaic(head) > SIGNAL_SHARE) if head else np.zeros((), bool)
-    with canvas(3.3 * len(rows), picture, "black") as figure:
-        for index, row in enumerate(rows):
-            _draw_row(figure, 1 - (index + 1) / len(rows), 1 / len(rows), row, view, hidden)
-    return picture.getvalue()
-
-
-def panels(figure: Any, count: int, columns: int = 4) -> list[Any]:
-    """Evenly spaced plots with room for their labels."""
-    rows = -(-count // columns)
-    grid = figure.add_gridspec(
-        rows,
-        min(columns, count),
-        left=0.06,
-        right=0.98,
-        bottom=0.2 / rows,
-        top=1 - 0.13 / rows,
-        wspace=0.3,
-        hspace=0.55,
-    )
-    plots = [figure.add_subplot(grid[index]) for index in range(count)]
-    for axes in plots:
-        axes.spines[["top", "right"]].set_visible(False)
-    return plots
-
-
-def histograms(values: Mapping[str, Mapping[str, np.ndarray]]) -> bytes:
-    """Each map's values in grey and white matter, with the published means at 3 T."""
+    hidden = ~(view.mosaic(head) > SIGNAL_SHARE) if head else np.zeros((), bool)
     picture = io.BytesIO()
-    with canvas(2.6, picture) as figure:
-        for axes, (name, tissues) in zip(panels(figure, len(values), 5), values.items(), strict=True):
-            _, window, unit = DISPLAY.get(name, ("", None, "arbitrary"))
-            everything = np.concatenate([[0], *(each[::10] for each in tissues.values())])
-            low, high = np.percentile(everything, (0.5, 99.5))
-            span = (min(low, window[0]), max(high, window[1])) if window else (0, 1.1 * high + 1e-30)
-            for tissue, each in tissues.items():
-                counts, edges = np.histogram(each, 80, span)
-                axes.stairs(
-                    counts / max(counts.max(), 1), edges, color=TISSUE_COLOURS[tissue], label=tissue, linewidth=1.4
-                )
-                if name in PUBLISHED_AT_3T:
-                    axes.axvline(
-                        PUBLISHED_AT_3T[name][tissue], color=TISSUE_COLOURS[tissue], linestyle="--", linewidth=1
-                    )
-            axes.set(title=name, xlabel=unit, yticks=[])
-        figure.legend(*axes.get_legend_handles_labels(), loc="upper left", frameon=False, handlelength=1, borderpad=0)
+    PIL.Image.fromarray(np.vstack([np.asarray(_draw_row(row, view, hidden)) for row in rows])).save(
+        picture, "jpeg", **JPEG
+    )
     return picture.getvalue()

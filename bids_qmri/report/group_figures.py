@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bids_qmri.report.figures import TISSUE_COLOURS, canvas, panels
 from bids_qmri.report.pages import TableRow
+from bids_qmri.report.plots import TISSUE_COLOURS, canvas, panels
 from bids_qmri.stats.quiqi import Diagnostic
 
 COLUMNS = 5

@@ -1,6 +1,7 @@
 """The subject and group reports: single HTML files that need no network."""
 
 import base64
+import io
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from PIL import Image
 
 from bids_qmri import __version__
 from bids_qmri.dataset.collections import group_by
@@ -54,10 +56,6 @@ def _measures(quality: Mapping[str, Any]) -> list[tuple[str, str]]:
 def _embedded(path: Path, scale: float) -> str:
     picture, kind = path.read_bytes(), "png" if path.suffix == ".png" else "jpeg"
     if scale < 1:
-        import io
-
-        from PIL import Image
-
         opened, buffer = Image.open(path).convert("RGB"), io.BytesIO()
         opened.resize((round(opened.width * scale), round(opened.height * scale))).save(buffer, "jpeg", quality=70)
         picture, kind = buffer.getvalue(), "jpeg"

@@ -13,7 +13,7 @@ from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.models.multiparameter import Weighting, has_decay
-from bids_qmri.report import figures
+from bids_qmri.report import figures, plots
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.findings import Figure, Findings
 from bids_qmri.workflows.maps import MapSet
@@ -223,7 +223,7 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
         (
             "maps",
             "Maps",
-            "Windows are the same for every subject. Air is hidden here, but not in the files.",
+            "Windows are fixed, and double only if the head would be saturated. Air is hidden here, but not in the files.",
             [figures.map_row(*each) for each in result.maps.items()],
         ),
         ("fields", "Fields", "Both should be smooth. In a head the transmit field peaks at the centre.", fields),
@@ -245,5 +245,5 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
         caption = (
             "Voxels that are nine tenths one tissue. Dashed lines are published means at 3 T (Weiskopf et al. 2013)."
         )
-        found.insert(1, Figure("histograms", "Tissue values", caption, lambda: figures.histograms(values)))
+        found.insert(1, Figure("histograms", "Tissue values", caption, lambda: plots.histograms(values)))
     return found

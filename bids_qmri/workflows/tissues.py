@@ -137,7 +137,9 @@ def write_segmentation(writer: Writer, segmentation: Segmentation, provenance: M
     for tissue, image in segmentation.probabilities.items():
         described = {"Description": f"Fraction of each voxel that is {tissue}", "Units": "fraction"}
         writer.image(image, "probseg", sidecar | described, label=tissue)
-    writer.image(segmentation.brain_mask, "mask", sidecar | {"Type": "Brain"}, desc="brain")
+    writer.image(
+        segmentation.brain_mask, "mask", sidecar | {"Type": "Brain", "Description": "Brain with its CSF"}, desc="brain"
+    )
     writer.image(segmentation.labels, "dseg", sidecar | {"Description": "1 GM, 2 WM, 3 CSF"})
     labels = [{"index": index, "name": tissue} for index, tissue in enumerate(TISSUES, 1)]
     write_table(labels, writer.root / f"{writer.relative('dseg')}.tsv")

@@ -107,6 +107,21 @@ def test_golden_transmit(shared):
     )
 
 
+def test_one_voxel_of_the_toolbox_for_the_decay_and_for_stimulated_echoes():
+    echoes = np.array([
+        575.86, 544.95, 511.15, 497.25, 470.95, 464.78, 438.59, 419.63, 699.46, 683.7, 633.26, 621.55, 595.68, 560.79,
+        528.56, 500.42, 512.9, 475.28, 449.24, 440.11, 404.93, 380.15,
+    ])  # fmt: skip
+    for method, r2star in (("ols", 20.726827), ("wls1", 20.570543), ("wls3", 20.575687)):
+        assert fit_decay(echoes[:, None], TIMES, method).r2star[0] == pytest.approx(r2star, abs=2e-4)
+    spin = [712.37, 788.76, 878.48, 935.04, 973.57, 995.65, 990.83, 957.87, 913.91, 857.93, 766.63]
+    stimulated = [316.23, 280.52, 248.29, 184.82, 117.72, 40.8, 53.61, 143.8, 220.1, 275.71, 307.66]
+    fit = transmit.fit_stimulated_echo(
+        np.array(spin), np.array(stimulated), np.deg2rad(range(115, 60, -5)), 0.0338, 1.192
+    )
+    assert (100 * fit.b1, 100 * fit.sd) == pytest.approx((102.0399, 0.4955), abs=1e-3)
+
+
 def test_afi_has_its_known_small_bias():
     signals = transmit.afi_signals(1.0, 1.0, 1.1 * np.pi / 3, (0.02, 0.1))
     assert transmit.fit_afi(*signals, np.pi / 3, (0.02, 0.1)) == pytest.approx(1.097, abs=5e-4)

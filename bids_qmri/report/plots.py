@@ -1,0 +1,71 @@
+"""The reports' plots, as JPEG bytes."""
+
+import io
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.anatomy.typical import PUBLISHED_AT_3T
+from bids_qmri.report.figures import DISPLAY, JPEG, WIDTH
+
+DPI = 100
+TISSUE_COLOURS = {"GM": "#c8452f", "WM": "#1c7cae"}
+_drawing = threading.Lock()  # matplotlib's text layout is not thread-safe
+
+
+@contextmanager
+def canvas(height_inches: float, picture: io.BytesIO) -> Iterator[Any]:
+    """A matplotlib figure that is saved into `picture` when the block ends."""
+    from matplotlib import rc_context
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    with _drawing, rc_context({"text.parse_math": False, "font.size": 9}):
+        figure = Figure((WIDTH / DPI, height_inches), DPI)
+        yield figure
+        FigureCanvasAgg(figure).print_jpg(picture, pil_kwargs=dict(JPEG))
+
+
+def panels(figure: Any, count: int, columns: int = 4) -> list[Any]:
+    """Evenly spaced plots with room for their labels."""
+    rows = -(-count // columns)
+    grid = figure.add_gridspec(
+        rows,
+        min(columns, count),
+        left=0.06,
+        right=0.98,
+        bottom=0.2 / rows,
+        top=1 - 0.13 / rows,
+        wspace=0.3,
+        hspace=0.55,
+    )
+    plots = [figure.add_subplot(grid[index]) for index in range(count)]
+    for axes in plots:
+        axes.spines[["top", "right"]].set_visible(False)
+    return plots
+
+
+def histograms(values: Mapping[str, Mapping[str, np.ndarray]]) -> bytes:
+    """Each map's values in grey and white matter, with the published means at 3 T."""
+    picture = io.BytesIO()
+    with canvas(2.6, picture) as figure:
+        for axes, (name, tissues) in zip(panels(figure, len(values), 5), values.items(), strict=True):
+            _, window, unit = DISPLAY.get(name, ("", None, "arbitrary"))
+            everything = np.concatenate([[0], *(each[::10] for each in tissues.values())])
+            low, high = np.percentile(everything, (0.5, 99.5))
+            span = (min(low, window[0]), max(high, window[1])) if window else (0, 1.1 * high + 1e-30)
+            for tissue, each in tissues.items():
+                counts, edges = np.histogram(each, 80, span)
+                axes.stairs(
+                    counts / max(counts.max(), 1), edges, color=TISSUE_COLOURS[tissue], label=tissue, linewidth=1.4
+                )
+                if name in PUBLISHED_AT_3T:
+                    axes.axvline(
+                        PUBLISHED_AT_3T[name][tissue], color=TISSUE_COLOURS[tissue], linestyle="--", linewidth=1
+                    )
+            axes.set(title=name, xlabel=unit, yticks=[])
+        figure.legend(*axes.get_legend_handles_labels(), loc="upper left", frameon=False, handlelength=1, borderpad=0)
+    return picture.getvalue()

@@ -1,0 +1,237 @@
+"""The demo's study through both levels, and its reports in a browser."""
+
+import csv
+import itertools
+import shutil
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
+from bids_qmri.workflows.demo import errors_against_truth
+from bids_qmri.workflows.group_tables import _outlying
+from tests.studies import contents, load, run, save, sidecar, validator_errors
+
+SPACE = "space-MNI152NLin2009cAsym"
+SUBJECTS = ("sub-01", "sub-02")
+COARSE = ("--output-resolution", 3, "--nprocs", 1)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    assert run("demo", folder, "--subjects", 2, "--voxel", 3) == 0
+    return folder
+
+
+@pytest.fixture
+def copy(demo, tmp_path):
+    shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "raw", tmp_path / "derivatives"
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
+
+
+def test_demo_recovers_its_truth_and_is_valid_bids(demo):
+    errors = errors_against_truth(SimulatedVisit(demo / "raw", "01", 1, Simulation(3)), demo / "derivatives")
+    assert errors["WM"].pop("Dice") > 0.93
+    assert max(map(abs, errors["WM"].values())) < 1.5
+    assert validator_errors(demo / "raw") == validator_errors(demo / "derivatives") == []
+    made = sorted(name for name, content in contents(demo / "derivatives").items() if content and "sub-02" not in name)
+    assert made == (Path(__file__).parents[1] / "expected_outputs.txt").read_text().split()
+
+
+def test_modulation_keeps_volume_and_smoothing_keeps_tissues_apart(demo):
+    out = demo / "derivatives"
+    for tissue, r1 in (("GM", 0.61), ("WM", 1.04)):
+        native, modulated = load(out, f"label-{tissue}_probseg"), load(out, f"{SPACE}_label-{tissue}_desc-mod_probseg")
+        assert modulated.sum() == pytest.approx(native.sum(), rel=0.02)
+        smooth = load(out, f"{SPACE}_desc-{tissue}smooth_R1map")
+        (mask,) = out.glob(f"tpl-*/anat/*label-{tissue}_desc-group_mask.nii.gz")
+        assert np.nanmedian(smooth[nib.load(mask).get_fdata() > 0]) == pytest.approx(r1, rel=0.08)
+        assert np.isnan(smooth[0, 0, 0])
+
+
+def test_threads_do_not_change_a_whole_brain(demo, tmp_path):
+    assert run(demo / "raw", tmp_path, "participant", "--participant-label", "01", "--skip-bids-validation") == 0
+    earlier = contents(demo / "derivatives/sub-01")
+    assert all(earlier[name] == content for name, content in contents(tmp_path / "sub-01").items())
+
+
+def test_changed_maps_are_noticed_and_a_constant_stays_constant(copy, tmp_path, caplog):
+    raw, out = copy
+    path = out / "sub-01/anat/sub-01_R1map.nii.gz"
+    nib.Nifti1Image(np.full(nib.load(path).shape, 0.8, "f4"), nib.load(path).affine).to_filename(path)
+    untouched = (out / f"sub-02/anat/sub-02_{SPACE}_R1map.nii.gz").stat().st_mtime_ns
+    assert run(raw, out, "group", *COARSE) == 0
+    assert (out / f"sub-02/anat/sub-02_{SPACE}_R1map.nii.gz").stat().st_mtime_ns == untouched
+    smooth = load(out, f"{SPACE}_desc-GMsmooth_R1map")
+    np.testing.assert_allclose(smooth[np.isfinite(smooth)], 0.8, rtol=1e-5)
+
+    halves = np.ones((2, 1, 1), "f4") + [[[0]], [[1]]]
+    save(tmp_path / "atlas", halves, nib.affines.from_matvec(np.diag([100, 300, 300]), [-50, 0, 0]))
+    (tmp_path / "atlas.tsv").write_text("index\tname\n1\t=left\n2\tright\n")
+    assert (
+        run(raw, out, "group", *COARSE, "--atlas", tmp_path / "atlas.nii.gz", "--tspoon", "--participant-label", "01")
+        == 0
+    )
+    regions, tissues = table(out / "group/regions.tsv"), table(out / "group/tissue.tsv")
+    assert [(row["name"], row["tissue"], row["R1map"]) for row in regions[:2]] == [
+        ("'=left", "GM", "0.8"),
+        ("right", "GM", "0.8"),
+    ]
+    assert sum(float(row["volume_ml"]) for row in regions[:2]) == pytest.approx(
+        float(tissues[0]["volume_ml"]), rel=0.02
+    )
+
+
+def test_group_segments_maps_only_results_and_new_maps_withdraw_the_old_warped_ones(copy):
+    raw, out = copy
+    one = ("--participant-label", "01")
+    earlier = load(out, "label-WM_probseg")
+    assert run(raw, out, "participant", *one, "--maps-only", "--skip-bids-validation") == 0
+    assert not [*out.glob("sub-01/anat/*space-*"), *out.glob("sub-01/anat/*probseg*")]
+    assert run(raw, out, "group", *one, *COARSE) == 0
+    assert np.corrcoef(load(out, "label-WM_probseg").ravel(), earlier.ravel())[0, 1] > 0.98
+    assert np.isfinite(load(out, f"{SPACE}_desc-WMsmooth_M0map")).any()
+
+
+def test_maps_from_another_program(demo, tmp_path):
+    """As the hMRI toolbox leaves them: clipped, zero where they failed, noise in the air, and nothing beside them."""
+    for name, source, ceiling in (("R1map", "R1map", 2), ("MTsat", "MTsat", 5), ("FA", "MTRmap", 50)):
+        image = nib.load(demo / f"derivatives/sub-01/anat/sub-01_{source}.nii.gz")
+        data = np.nan_to_num(image.get_fdata()).clip(0, ceiling)
+        save(tmp_path / f"theirs/sub-01/anat/sub-01_{name}", data, image.affine, PatientName="SENTINEL")
+    out = tmp_path / "out"
+    assert run(demo / "raw", out, "group", "--derivatives", tmp_path / "theirs", *COARSE) == 0
+    assert load(out, "label-GM_probseg").sum() == pytest.approx(
+        load(demo / "derivatives", "label-GM_probseg").sum(), rel=0.05
+    )
+    assert sidecar(out, f"{SPACE}_FA")["Sources"] == ["bids:maps:sub-01/anat/sub-01_FA.nii.gz"]
+    assert not any(content and b"SENTINEL" in content for content in contents(out).values())
+    assert validator_errors(out) == []
+
+
+def test_a_study_template_aligns_subjects_better_and_can_be_reused(copy):
+    raw, out = copy
+
+    def overlap():
+        masks = [load(out, f"{SPACE}_label-GM_probseg", subject) > 0.5 for subject in SUBJECTS]
+        return np.mean([2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in itertools.combinations(masks, 2)])
+
+    direct = overlap()
+    assert run(raw, out, "group", *COARSE, "--normalization", "study") == 0
+    assert overlap() > direct
+    assert load(out, f"{SPACE}_label-WM_desc-mod_probseg").sum() == pytest.approx(
+        load(out, "label-WM_probseg").sum(), rel=0.02
+    )
+    (saved,) = out.glob("tpl-*/anat/*_studytemplate.nii.gz")
+    template = saved.read_bytes()
+    assert run(raw, out, "group", *COARSE, "--study-template", saved, "--participant-label", "02") == 0
+    assert overlap() > direct
+    assert saved.read_bytes() == template
+    assert validator_errors(out) == []
+
+
+def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path, capsys):
+    """Twelve copies of one subject, each with its own smooth noise; the patients lose R1 on the left."""
+    out, rng, rows = tmp_path / "out", np.random.default_rng(0), ["participant_id\tgroup\tage\tcopy"]
+    r1 = nib.load(demo / "derivatives/sub-01/anat/sub-01_R1map.nii.gz")
+    left = nib.affines.apply_affine(r1.affine, np.moveaxis(np.indices(r1.shape), 0, -1))[..., 0] < -30
+    for n in range(1, 13):
+        anat = out / f"sub-{n:02}/anat"
+        save(
+            anat / f"sub-{n:02}_R1map",
+            r1.get_fdata() * (1 - 0.2 * left * (n % 2)) + rng.normal(0, 0.03, r1.shape),
+            r1.affine,
+        )
+        for path in (demo / "derivatives/sub-01/anat").iterdir():
+            if path.suffix == ".h5" or path.name.startswith("sub-01_label"):
+                shutil.copy(path, anat / path.name.replace("sub-01", f"sub-{n:02}"))
+        group = "<script>x</script>" if n % 2 else "control"
+        rows.append(f"sub-{n:02}\t{group}\t{'n/a' if n == 12 else rng.integers(20, 70)}\t{group}")
+    (tmp_path / "raw").mkdir()
+    (tmp_path / "raw/participants.tsv").write_text("\r\n".join(rows) + "\r\n\r\n", "utf-16")
+    flags = ("--output-resolution", 6, "--nprocs", 1, "--permutations", 200, "--test", "group", "--model")
+    assert run(tmp_path / "raw", out, "group", *flags, "group + copy") == 2
+    assert run(tmp_path / "raw", out, "group", *flags, "group + age") == 0
+    logp = nib.load(out / "group/stats/group_GM_R1map_logp.nii.gz")
+    found = nib.affines.apply_affine(logp.affine, np.argwhere(logp.get_fdata() > 1.3))
+    assert len(found) > 100
+    assert found[:, 0].max() < -10
+    assert float(table(out / "group/stats/group_clusters.tsv")[0]["mean_effect"]) < -0.08
+    page = (out / "group.html").read_text()
+    assert "on 11 subjects" in page
+    assert "&lt;script&gt;x" in page
+    assert "<script>x" not in page
+    assert run(tmp_path / "raw", out, "group", *flags, "group", "--quiqi") == 1
+    assert "--quiqi needs the motion index" in (out / "group.html").read_text()
+
+
+def test_an_uncached_template_gives_a_clear_message(copy, monkeypatch, capsys):
+    def offline(*arguments, **query):
+        raise ConnectionError
+
+    fake = type("templateflow", (), {"api": type("api", (), {"get": offline})})
+    monkeypatch.setitem(sys.modules, "templateflow", fake)
+    assert run(*copy, "group", "--template", "MNI152NLin6Asym") == 2
+    assert "not in the TemplateFlow cache" in capsys.readouterr().err
+
+
+def test_outliers_are_far_from_the_median():
+    assert _outlying(np.array([1, 1.1, 0.9, 1.05, np.nan, 0.97, 2]), "x").tolist() == [False] * 6 + [True]
+
+
+@pytest.mark.parametrize("fault", ["misregistered", "B1"])
+def test_faults_are_flagged_at_the_top_of_the_report(copy, fault):
+    raw, out = copy
+    for path in raw.glob("sub-01/anat/*T1w*.gz") if fault == "misregistered" else []:
+        image = nib.load(path)
+        nib.Nifti1Image(np.roll(image.dataobj, 5, 1), image.affine).to_filename(path)
+    b1 = nib.load(out / "sub-01/fmap/sub-01_TB1map.nii.gz")
+    save(raw / "sub-01/fmap/sub-01_TB1map", b1.get_fdata() * (1.4 if fault == "B1" else 1), b1.affine)
+    assert (
+        run(
+            raw, out, "participant", "--participant-label", "01", "--b1", "map", "--maps-only", "--skip-bids-validation"
+        )
+        == 0
+    )
+    verdict = (out / "sub-01.html").read_text().partition('id="verdict"')[2].partition("</section>")[0]
+    assert 'class="warned"' in verdict
+    assert fault in verdict
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_reports_open_offline_without_errors(demo):
+    out, problems = demo / "derivatives", []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-background-networking"]
+        ).new_page()
+        page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: request.url.endswith(".html") or problems.append(request.url))
+        page.goto((out / "group.html").as_uri())
+        for expected in (["sub-01", "sub-02"], ["sub-02", "sub-01"]):
+            page.get_by_role("button", name="scan").click()
+            assert page.locator("#qc td:first-child").all_inner_texts() == expected
+        for least_pictures in (3, 8):
+            widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+            assert len(widths) >= least_pictures
+            assert min(widths) > 500
+            if least_pictures == 3:
+                page.get_by_role("link", name="sub-01").click()
+                page.wait_for_url("**/sub-01.html")
+        assert page.locator("#verdict").inner_text().startswith("Finished")
+    assert problems == []
+    assert (out / "sub-01.html").stat().st_size < 5e6
+    citation = (out / "logs/CITATION.md").read_text()
+    assert "spin and stimulated echoes" in citation
+    assert "UNICORT" not in citation
+    assert "@article{lutti2010" in (out / "logs/CITATION.bib").read_text()

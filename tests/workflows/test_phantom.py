@@ -1,0 +1,36 @@
+"""The independent whole-head phantom at 2 mm, scored by its own script."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from tests.studies import load, run
+
+pytestmark = pytest.mark.skipif(not Path("/usr/share/mricron/templates").exists(), reason="needs Debian's mricron-data")
+LIMITS = {"R1map": (1, 2.5, 1.15), "R2starmap": (1, 2.5, 1.15), "MTsat": (1, 2.5, 1.15), "PDmap": (2, 3, 1.6)}
+
+
+@pytest.mark.parametrize("flags", [("--b1", "epi"), ("--b1", "afi", "--protocol", "unequal-tr")], ids=["epi", "afi"])
+def test_maps_fields_tissues_and_errors(shared, tmp_path, flags):
+    study, out = tmp_path / "study", tmp_path / "out"
+    subprocess.run([sys.executable, "-B", shared / "phantom/simulate.py", study, "--no-gzip", *flags], check=True)
+    assert run(study, out, "participant", "--skip-bids-validation") == 0
+    score = json.loads(subprocess.check_output([sys.executable, "-B", shared / "phantom/score.py", study, out]))
+
+    def truth(name):
+        return nib.load(study / f"derivatives/truth/sub-01/anat/sub-01_{name}.nii").get_fdata()
+
+    white = truth("label-WM_probseg") > 0.95
+    for name, limits in LIMITS.items():
+        for measure, limit in zip(("bias", "drift", "rmse"), limits, strict=True):
+            assert score[f"{name} {measure}"] <= limit, (name, measure)
+        z = ((load(out, name) - truth(name)) / load(out, f"desc-error_{name}"))[white]
+        assert 0.85 <= 1.4826 * np.median(abs(z - np.median(z))) <= 1.2, name
+    assert score["TB1map error"] <= 1.5
+    assert score["GM dice"] >= 0.89
+    assert score["WM dice"] >= 0.95
