@@ -19,7 +19,7 @@ from bids_qmri.imaging.warp import Warp, transform_points
 
 LEAST_EXTENT_MM = 50
 TYPICAL_SCALE = 0.92  # MNI152 is larger than most brains
-SCHEDULE = ((8.0, 30), (4.0, 30), (2.0, 16))
+SCHEDULE = ((8.0, 10), (4.0, 24), (2.0, 14))
 BRIGHTEST = 1.6  # times the local level; fat and vessels are cut off there
 DETAIL_FWHM_MM = 30.0
 ATTEMPTS = 12
@@ -57,7 +57,10 @@ def _starts(attempt: int, template_centre: np.ndarray, subject_centre: np.ndarra
 
 
 def _detail(level: Image) -> Image:
-    """An image's structure on the scale of the ventricles, at even contrast. What was not imaged, and a margin, is neutral."""
+    """An image's structure on the scale of the ventricles, at even contrast.
+
+    What was not imaged, and a margin, is neutral.
+    """
     grown = level.grid.cropped(tuple(slice(-1, count + 1) for count in level.grid.shape))
     level, everywhere = resample(level.with_data(level.data.clip(0, BRIGHTEST)), grown, order=0), np.ones(())
     detail = level.data - weighted_smooth(level, everywhere, DETAIL_FWHM_MM).data

@@ -29,7 +29,10 @@ PLAUSIBLE_LITRES = (0.7, 1.8)
 
 @dataclass(frozen=True)
 class SegmentationOptions:
-    """`gaussians` are those of GM, WM, CSF and the rest. `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's."""
+    """`gaussians` are those of GM, WM, CSF and the rest.
+
+    `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's.
+    """
 
     gaussians: tuple[int, ...] = (1, 1, 1, 4)
     bias_fwhm: float = 60.0
@@ -166,11 +169,10 @@ def _clean_up(fractions: np.ndarray, voxel_mm: float, cleanup: str) -> tuple[lis
         solid = dilate(core, thinness + steps(2.0 if cleanup == "light" else 1.0), within=solid)
     margin = steps(4.0)
     hull = fill_holes(erode(dilate(np.pad(solid, margin + 1), margin), margin))[(slice(margin + 1, -margin - 1),) * 3]
-    brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5) if cleanup == "none" else None
-    if brain is None:
+    if cleanup != "none":
         kept = dilate(solid) | erode(hull, margin)
         grey, white = grey * kept, white * kept
-        brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5)
+    brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5)
     near = dilate(brain)
     return [np.where(near & (each > 1e-3), np.minimum(each, 1), 0) for each in (grey, white, fluid)], brain
 

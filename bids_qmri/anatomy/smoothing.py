@@ -39,7 +39,7 @@ def tspoon_smooth(image: Image, mask: Image, fwhm: Width) -> Image:
 
 
 def without_wild_values(image: Image, tissue: np.ndarray) -> tuple[Image, int]:
-    """The map with NaN where a value lies ten times the tissue's whole range beyond it, and how many such voxels have weight.
+    """The map with NaN where it lies ten times the tissue's range beyond it, and how many such voxels hold tissue.
 
     Unclipped maps take such values in bone and air, and one of them at the brain's edge would swamp a local mean.
     """

@@ -23,7 +23,9 @@ HEAD_CENTRE = np.array([0.0, -18, 8])
 def _fractions() -> Image:
     """Shares (x, y, z, 5) of the rows of TISSUE_VALUES: the template's priors sharpened, in a skull and a scalp."""
     template = default_template()
-    brain = np.stack([template.priors[name].data ** 3 for name in ("GM", "WM", "CSF")], -1) + np.float32([0, 0, 1e-3])
+    brain = np.stack([template.priors[name].data ** 3 for name in ("GM", "WM", "CSF")], -1) + np.array(
+        [0, 0, 1e-3], np.float32
+    )
     cavity = np.clip((3 - template.distance.data) / 2, 0, 1)
     soft = np.clip((template.t1w.data - 0.3) / 0.15, 0, 1) * embedded_image("res-02_desc-head_mask").data
     soft *= template.distance.data > 5

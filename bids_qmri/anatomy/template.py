@@ -62,8 +62,9 @@ def load_template(name: str) -> Template:
             return read_volume(Path(found[0] if isinstance(found, list) else found)) if found else None
         except Exception as error:  # TemplateFlow passes on whatever its cache or its HTTP client raises
             raise InputError(
-                f"--template {name} is not in the TemplateFlow cache and could not be fetched ({type(error).__name__}). "
-                "Fetch it on a machine with a network, and point TEMPLATEFLOW_HOME at that cache."
+                f"--template {name} is not in the TemplateFlow cache and could not be fetched "
+                f"({type(error).__name__}). Fetch it on a machine with a network, and point TEMPLATEFLOW_HOME at that "
+                "cache."
             ) from None
 
     t1w = fetch(suffix="T1w", desc=None)

@@ -130,7 +130,8 @@ def receive_scans(
             f"which {collection.volumes[0]} lacks. Add them, or choose another --rb1."
         )
     if chosen is None:
-        return None, ["The RB1COR scans are incomplete, so no measured receive correction was made."] * any(found)
+        incomplete = "The RB1COR scans are incomplete, so no measured receive correction was made."
+        return None, [incomplete] if any(found) else []
     notes = []
     if chosen == "single":
         if mode == "auto" and (len(pairs) < len(found) or len(set(pairs)) > 1):

@@ -54,10 +54,11 @@ def source_uri(file: BidsFile) -> str:
 
 
 def scanner_keys(sidecars: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """The allowed keys on which all sidecars that have them agree."""
+    """The allowed keys on which all sidecars that have them agree, and the first one's sequence name."""
     shared: dict[str, Any] = {}
     for key in (*TEXT_KEYS, *NUMBER_KEYS):
         given = [sidecar[key] for sidecar in sidecars if key in sidecar]
+        given = given[:1] if key in ("SequenceName", "PulseSequenceName") else given  # Siemens appends the echo count
         joined = ("\\".join(map(str, value)) if isinstance(value, list) else value for value in given)
         values = {parse_number(value) if key in NUMBER_KEYS else str(value).strip() for value in joined}
         if len(values) == 1 and (value := values.pop()) not in (None, "", "None"):
@@ -130,13 +131,13 @@ def transform_paths(root: Path, entities: Entities, space: str) -> tuple[Path, P
     return to_template, to_subject
 
 
-def check_writable_place(place: Path, inputs: Sequence[Path], role: str) -> None:
+def check_output_folder(out: Path, inputs: Sequence[Path]) -> None:
     """Refuse a folder that lies in an input dataset, other than under its `derivatives/`."""
     for dataset in (each.resolve() for each in inputs):
-        inside = place.resolve().is_relative_to(dataset)
-        if inside and not (role == "output" and dataset / "derivatives" in place.resolve().parents):
+        if out.resolve().is_relative_to(dataset) and dataset / "derivatives" not in out.resolve().parents:
             raise InputError(
-                f"The {role} folder {place} lies in the input {dataset}, which is never written to. Choose another, such as {dataset / 'derivatives' / SOFTWARE if role == 'output' else 'one under /tmp'}."
+                f"The output folder {out} lies in the input {dataset}, which is never written to. "
+                f"Choose another, such as {dataset / 'derivatives' / SOFTWARE}."
             )
 
 
@@ -161,7 +162,7 @@ def write_root_files(out: Path, datasets: Mapping[str, Path], suffixes: Iterable
     `datasets` are the inputs by link name. `suffixes` of maps that BIDS does not know are hidden from the validator.
     """
     path = out / "dataset_description.json"
-    description = read_json(path) if path.exists() else {"DatasetType": "derivative"}
+    description: dict[str, Any] = read_json(path) if path.exists() else {"DatasetType": "derivative"}
     if description.get("DatasetType") != "derivative":
         raise InputError(
             f"{path}: DatasetType does not say derivative, so this may be raw data. Choose another output folder."
@@ -186,7 +187,8 @@ def write_root_files(out: Path, datasets: Mapping[str, Path], suffixes: Iterable
         write_text("\n".join(dict.fromkeys([*own, *IGNORED, *unknown])) + "\n", staged / ".bidsignore")
         if not list(out.glob("README*")):
             write_text(
-                "Quantitative MRI maps made by bids_qmri.\n\nOpen sub-<label>.html and group.html for the results and their "
+                "Quantitative MRI maps made by bids_qmri.\n\n"
+                "Open sub-<label>.html and group.html for the results and their "
                 "warnings.\nlogs/CITATION.md describes the methods; logs/ also holds the settings of each run.\n",
                 staged / "README",
             )

@@ -121,8 +121,8 @@ def _read_epi(measurement: Measurement) -> TransmitScans:
         pair.sort(key=echo_order)
         if len(pair) != 2 or echo_order(pair[0]) == echo_order(pair[1]):
             raise InputError(
-                f"{pair[0]}: {len(pair)} images have its FlipAngle, but each angle needs one spin echo (echo-1) and one "
-                f"stimulated echo (echo-2). Add what is missing. {REMEDY}"
+                f"{pair[0]}: {len(pair)} images have its FlipAngle, but each angle needs one spin echo (echo-1) and "
+                f"one stimulated echo (echo-2). Add what is missing. {REMEDY}"
             )
     if len(pairs) < 3:
         raise InputError(f"{volumes[0]}: SE/STE mapping needs three or more values of FlipAngle. Add the other pairs.")
@@ -160,13 +160,15 @@ def _read_dam(measurement: Measurement, chosen_degrees: float | None) -> Transmi
     listed = ", ".join(f"{math.degrees(volume.flip_angle(360)):g}" for volume in volumes)
     if len(volumes) > 2 and chosen_degrees is None:
         raise InputError(
-            f"{volumes[0]}: TB1DAM has the FlipAngle values {listed}. Choose a pair by its lower angle with --b1-dam-angle."
+            f"{volumes[0]}: TB1DAM has the FlipAngle values {listed}. Choose a pair by its lower angle with "
+            "--b1-dam-angle."
         )
     angle = volumes[0].flip_angle(360) if len(volumes) <= 2 or chosen_degrees is None else math.radians(chosen_degrees)
     pair = [v for factor in (1, 2) for v in volumes if math.isclose(v.flip_angle(360), factor * angle, rel_tol=0.01)]
     if len(pair) != 2 or pair[1].flip_angle(360) < 1.5 * pair[0].flip_angle(360):
         raise InputError(
-            f"{volumes[0]}: TB1DAM needs one FlipAngle of {math.degrees(angle):g} and one of twice that, but has {listed}. {REMEDY}"
+            f"{volumes[0]}: TB1DAM needs one FlipAngle of {math.degrees(angle):g} and one of twice that, but has "
+            f"{listed}. {REMEDY}"
         )
     return TransmitScans("dam", tuple(pair), (angle,))
 

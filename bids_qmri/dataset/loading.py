@@ -16,7 +16,7 @@ LARGEST_SHEAR = 1e-3  # cosine between voxel axes
 
 def check_headers(volumes: Sequence[Volume]) -> list[str]:
     """Refuse images that are absent, damaged, too large or unlike their sidecars, unread. Returns warnings."""
-    warnings = []
+    warnings: list[str] = []
     for volume in (each for each in dict.fromkeys(volumes) if each.index == 0):
         path = volume.file.path
         count = (*load_header(path).shape[3:4], 1)[0]
@@ -32,7 +32,7 @@ def check_headers(volumes: Sequence[Volume]) -> list[str]:
                 f"{volume.file} has a sheared sform, which a qform cannot match. Resample it to a rectangular grid."
             )
         warnings += filter(None, [placement_warning(path)])
-    return warnings[:3] + [f"{len(warnings) - 3} more images have doubtful headers."] * (len(warnings) > 3)
+    return warnings if len(warnings) < 5 else [*warnings[:3], f"{len(warnings) - 3} more images have such headers."]
 
 
 def load_volumes(volumes: Sequence[Volume]) -> list[Image]:

@@ -82,7 +82,8 @@ def _map_notes(job: MapJob, settings: Settings) -> list[str]:
     home_tesla = 3 if settings.mt_b1_model == "helms" else 7
     if mt_corrected and settings.mt_b1_constant is None and tesla != home_tesla:
         notes.append(
-            f"The default constant of the MTsat correction holds for one pulse at {home_tesla} T, but {_field_words(tesla)}. Set --mt-b1-constant."
+            f"The default constant of the MTsat correction holds for one pulse at {home_tesla} T, but "
+            f"{_field_words(tesla)}. Set --mt-b1-constant."
         )
     absent = absent_maps(job.collection.protocol)
     if "MTRmap" in absent and job.collection.protocol[-1].mt_pulse:
@@ -108,7 +109,8 @@ def _only_t1w(entities: Entities, images: Sequence[BidsFile], needed_by: BidsFil
     ]
     if len(found) != 1:
         raise InputError(
-            f"--segment-from T1w needs one T1w image beside {needed_by}, not {len(found)}. Choose with --bids-filter-file."
+            f"--segment-from T1w needs one T1w image beside {needed_by}, not {len(found)}. Choose with "
+            "--bids-filter-file."
         )
     return Volume(found[0])
 
@@ -137,13 +139,15 @@ def _map_job(
             )
         elif settings.b1 in TRANSMIT_METHODS.values():
             raise InputError(
-                f"--b1 {settings.b1}: no such measurement belongs to {files[0]}. Add it, check its IntendedFor, or choose another --b1."
+                f"--b1 {settings.b1}: no such measurement belongs to {files[0]}. Add it, check its IntendedFor, or "
+                "choose another --b1."
             )
         job = replace(job, unicort=not chosen and settings.b1 != "none" and not settings.maps_only)
         if settings.spoiling_correction:
             if job.transmit is None:
                 raise InputError(
-                    f"--spoiling-correction needs a measured transmit field, which {files[0]} lacks. Add one, or drop the flag."
+                    f"--spoiling-correction needs a measured transmit field, which {files[0]} lacks. Add one, or drop "
+                    "the flag."
                 )
             collection_spoiling(collection, settings)
     receive, notes = receive_scans(
@@ -155,7 +159,8 @@ def _map_job(
     if settings.denoise != "none":
         if len(collection.volumes) < LEAST_IMAGES_TO_DENOISE:
             raise InputError(
-                f"--denoise needs {LEAST_IMAGES_TO_DENOISE} or more images, and {files[0]} is one of {len(collection.volumes)}. Drop the flag."
+                f"--denoise needs {LEAST_IMAGES_TO_DENOISE} or more images, and {files[0]} is one of "
+                f"{len(collection.volumes)}. Drop the flag."
             )
         if settings.denoise_phase and not all(contrast.phases for contrast in collection.contrasts):
             raise InputError(
@@ -236,11 +241,10 @@ def plan_subject(dataset: Dataset, label: str, settings: Settings) -> SubjectPla
     jobs = collection_jobs(FLASH_SUFFIXES, partial(_map_job, images=images, fields=fields, settings=settings))
     mapped = {job.entities.get("ses") for job in jobs}
     for file in images:
-        if file.name.suffix == "T1w" and file.name.entities.get("ses") not in mapped and not settings.maps_only:
+        usable = file.name.suffix == "T1w" and file.name.entities.get("part", "mag") == "mag"
+        if usable and file.name.entities.get("ses") not in mapped and not settings.maps_only:
             entities = carried_over(without(file.name.entities, "part"))
-            jobs += [AnatomyJob(entities=entities, suffix="T1w", t1w=Volume(file))] * (
-                file.name.entities.get("part", "mag") == "mag"
-            )
+            jobs.append(AnatomyJob(entities=entities, suffix="T1w", t1w=Volume(file)))
     alone = [
         _attempt(partial(_field_job, each, fields, settings), each.entities, each.suffix, each.files)
         for each in fields

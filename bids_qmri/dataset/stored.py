@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bids_qmri.anatomy.template import TISSUES
 from bids_qmri.dataset.collections import two_for_one
+from bids_qmri.dataset.derivatives import UNITS
 from bids_qmri.dataset.filters import Filters, passes
 from bids_qmri.dataset.index import SERIES_SUFFIXES, SUFFIXES
 from bids_qmri.dataset.names import (
@@ -98,6 +99,8 @@ def find_scans(root: Path, link: str, label: str, sessions: Sequence[str], filte
             _file_under(
                 scans.setdefault(stem(entities), StoredScan(entities)), name, Stored(path, f"bids:{link}:{relative}")
             )
+    for scan in scans.values():
+        scan.maps = {name: scan.maps[name] for name in (*UNITS, *scan.maps) if name in scan.maps}
     useful = {name: scan for name, scan in scans.items() if scan.maps or scan.tissues or "T1w" in scan.helpers}
     combined = {name for name, scan in useful.items() if scan.maps}
     return [

@@ -63,8 +63,9 @@ def measure_stimulated_echo(
     scatter, scatter_backwards = np.nanmedian(fit.sd[head]), np.nanmedian(backwards.sd)
     if scatter_backwards < 0.85 * scatter:
         raise InputError(
-            f"{source}: the pairs agree better with the FlipAngle values reversed (scatter {100 * scatter_backwards:.1f} "
-            f"against {100 * scatter:.1f} points). Scanners run them from the largest down; correct the sidecars."
+            f"{source}: the pairs agree better with the FlipAngle values reversed (scatter "
+            f"{100 * scatter_backwards:.1f} against {100 * scatter:.1f} points). Scanners run them from the largest "
+            "down; correct the sidecars."
         )
     if not scatter < LARGEST_SD:
         raise InputError(
@@ -125,7 +126,10 @@ def unwarped(field: RawField, frequency: Image, axis: int, seconds: float) -> Ra
 
 
 def smoothed(field: RawField, fwhm: float) -> Image:
-    """The field without outliers, smoothed within its mask and carried on beyond it. With no width it is only carried on."""
+    """The field without outliers, smoothed within its mask and carried on beyond it.
+
+    With no width it is only carried on.
+    """
     weight = field.weight
     if fwhm:
         rough = weighted_smooth(field.b1, weight, 3 * field.b1.grid.voxel_size).data

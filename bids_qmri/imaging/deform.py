@@ -88,7 +88,7 @@ def register_deformable(
     weight: Image,
     schedule: Schedule,
     make_force: Callable[[np.ndarray, np.ndarray], Force] = correlation_force,
-    field_sigma: float = 0.5,
+    field_sigma: float = 0.7,
     start: Image | None = None,
 ) -> Image:
     """The displacement d, in mm on the last level's grid, for which moving(x + d(x)) resembles fixed(x).
@@ -111,7 +111,7 @@ def register_deformable(
             # Strong forces saturate, so that weak ones move too; steps shrink as the level ends.
             longest = np.float32(0.7 - 0.5 * iteration / iterations)
             step *= (longest / (length + np.average(length, weights=length)))[:, None]
-            step = (step @ to_world).reshape(points.shape)
-            field = field.with_data(_relax(step + sample(field, points + step, fill=None), field_sigma))
+            move = (step @ to_world).reshape(points.shape)
+            field = field.with_data(_relax(move + sample(field, points + move, fill=None), field_sigma))
         field = unfolded(field)
     return field

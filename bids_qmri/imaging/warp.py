@@ -26,14 +26,14 @@ def compose(first: Image, then: Image) -> Image:
     return first.with_data(first.data + sample(then, first.grid.positions() + first.data, fill=None))
 
 
-def invert(displacement: Image, iterations: int = 30) -> Image:
+def invert(displacement: Image, iterations: int = 40) -> Image:
     """The displacement that undoes a smooth, one-to-one displacement."""
     points = displacement.grid.positions().reshape(-1, 3)
     inverse, unsettled = -displacement.data.reshape(-1, 3), np.arange(len(points))
     for iteration in range(iterations):
         current = inverse[unsettled]
         miss = current + sample(displacement, points[unsettled] + current, fill=None)
-        inverse[unsettled] = current - (1.0 if iteration < 2 else 0.5) * miss
+        inverse[unsettled] = current - (1.0, 0.5, 0.25)[(iteration > 1) + (iteration > 9)] * miss
         unsettled = unsettled[np.einsum("ij,ij->i", miss, miss) > 0.03**2]
     return displacement.with_data(inverse.reshape(displacement.data.shape))
 

@@ -106,7 +106,10 @@ def fit_voxels(
     with_errors: bool = True,
     least_noise_sd: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """Fit a chunk of echoes (echoes, voxels). Keys are map suffixes, `S0 <contrast>`, `error <map>`, `residual <contrast>`."""
+    """Fit a chunk of echoes (echoes, voxels).
+
+    Keys are map suffixes, `S0 <contrast>`, `error <map>`, `residual <contrast>`.
+    """
     times = [contrast.echo_times for contrast in protocol]
     with np.errstate(all="ignore"):
         decay = fit_decay(echoes, times, options.r2star_fit) if has_decay(protocol) else None

@@ -6,6 +6,7 @@ and prior, and counts as grey matter in the result.
 
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -86,13 +87,16 @@ class TissueMixture:
     def posterior(
         self, values: np.ndarray, log_priors: np.ndarray, neighbours: np.ndarray | None = None, coupling: float = 0.0
     ) -> np.ndarray:
-        """Probability of each state (states, voxels). `neighbours` are the mean fractions (4, voxels) around each voxel."""
+        """Probability of each state (states, voxels).
+
+        `neighbours` are the mean fractions (4, voxels) around each voxel.
+        """
         precision = np.linalg.inv(self.covariances)
         linear = np.einsum("kij,kj->ki", precision, self.means)
         constant = np.log(self.weights) - (np.linalg.slogdet(self.covariances)[1] + (linear * self.means).sum(1)) / 2
         pairs = list(combinations_with_replacement(range(len(values)), 2))
         quadratic = np.stack([-precision[:, i, j] / (2 if i == j else 1) for i, j in pairs], 1)
-        features = [values, [values[i] * values[j] for i, j in pairs], log_priors]
+        features: list[Any] = [values, [values[i] * values[j] for i, j in pairs], log_priors]
         coefficients = [linear, quadratic, self.fractions]
         if neighbours is not None:  # -coupling * |fractions - neighbours|^2, less what all states share
             features.append(neighbours)

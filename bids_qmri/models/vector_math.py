@@ -30,9 +30,9 @@ def _from_bits(_: Any, value: Any) -> Any:
 @kernel
 def log32(x: np.float32) -> np.float32:
     """ln x for a positive, normal x; NaN otherwise."""
-    bits = _to_bits(x)  # type: ignore[call-arg]
+    bits: Any = _to_bits(x)  # type: ignore[call-arg]
     exponent = np.int32(np.int32(bits - SQRT_HALF_BITS) >> 23)
-    mantissa = _from_bits(np.int32(bits - (exponent << 23)))  # type: ignore[call-arg]
+    mantissa = _from_bits(np.int32(bits - (exponent << 23)))
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     z = s * s
     series = s * (f32(2) + z * (f32(2 / 3) + z * (f32(2 / 5) + z * f32(2 / 7))))

@@ -73,7 +73,7 @@ class View:
                 points = np.tile(
                     self.cuts, (PLANE_PIXELS, max(8, round(PLANE_PIXELS * extent[across] / extent.max())), 1)
                 )
-                points[..., across] = np.linspace(*self.box[:, across], points.shape[1])
+                points[..., across] = np.linspace(self.box[0, across], self.box[1, across], points.shape[1])
                 points[..., up] = self.box[:, up].mean() + np.linspace(-0.5, 0.5, PLANE_PIXELS)[:, None] * extent.max()
                 planes.append((transform_points(self.axes, points.astype(np.float32)), letters))
         return planes or [(transform_points(self.axes, np.zeros((2, 2, 3), np.float32)), "LR")]
@@ -84,7 +84,10 @@ class View:
 
 @dataclass(frozen=True)
 class Row:
-    """One image in three planes. Without a window it is scaled to its own values; without a unit it has no colour bar."""
+    """One image in three planes.
+
+    Without a window it is scaled to its own values; without a unit it has no colour bar.
+    """
 
     title: str
     image: Image

@@ -74,6 +74,7 @@ def methods_text(records: Sequence[Record]) -> Methods:
             text if None in who or who == everyone else f"{text[:-1]} [{len(who)} of {len(everyone)} subjects]."
             for text, who in holders.items()
         ]
-        paragraphs += [" ".join(parts)] * bool(parts)
+        if parts:
+            paragraphs.append(" ".join(parts))
     references = sorted(reference for _, reference in cited.values())
     return Methods(paragraphs, references, "".join(f"{entries[key]}\n\n" for key in sorted(cited)))

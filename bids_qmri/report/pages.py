@@ -116,6 +116,7 @@ def group_page(
         "rows": rows,
         "columns": columns,
         "errors": errors,
+        "warnings": [warning for record in records for warning in record.warnings],
         "methods": methods_text(everyone),
         "command": command,
     }

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from bids_qmri.errors import InputError
+from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import option, options
 from bids_qmri.settings.spoiling import SpoilingSettings
 
 SELECTION, RUNNING, FIELDS, FIT, SCOPE = "Selection", "Running", "Fields", "Fit", "Scope"
-SEGMENTATION, GROUP, STATISTICS, CALLOSUM = "Segmentation", "Group", "Statistics", "Corpus callosum"
+SEGMENTATION, GROUP, STATISTICS = "Segmentation", "Group", "Statistics"
 CHANNELS = ("R1map", "MTsat", "PDmap", "R2starmap", "MTRmap", "T1w")
 
 
@@ -100,7 +101,7 @@ class _Core:
                           choices=("none", "light", "thorough"))
     tissue_priors: tuple[Path, ...] = option((), "your own GM, WM and CSF priors, in MNI space", group=SEGMENTATION,
                                              lengths=(3,))
-    brain_mask: Path | None = option(None, "your own mask in the subject's space; {subject} and {session} are filled in",
+    brain_mask: Path | None = option(None, "your own mask in native space; {subject} and {session} are filled in",
                                      group=SEGMENTATION)
 
     derivatives: Path | None = option(None, "take the maps from another BIDS derivative", group=GROUP, metavar="DIR",
@@ -108,7 +109,7 @@ class _Core:
     normalization: str = option("mni", "straight to the template, or through one built from the study", group=GROUP,
                                 choices=("mni", "study"))
     study_template: Path | None = option(None, "a saved study template to use instead of building one", group=GROUP)
-    template: str = option("MNI152NLin2009cAsym", "any other than the embedded one comes from TemplateFlow", group=GROUP)
+    template: str = option("MNI152NLin2009cAsym", "any but the embedded one comes from TemplateFlow", group=GROUP)
     output_resolution: float = option(1.0, "voxel size in template space", group=GROUP, limits=(0.4, 8), metavar="MM")
     bounding_box: tuple[float, ...] = option((-78.0, -112.0, -70.0, 78.0, 76.0, 85.0),
                                              "lowest x y z, then highest x y z, in template space", group=GROUP,
@@ -117,7 +118,7 @@ class _Core:
                                      group=GROUP, lengths=(1, 3), limits=(0, 40), metavar="MM")
     tspoon: bool = option(False, "smooth within each subject's tissue masks (T-SPOON) instead", group=GROUP)
     mask_threshold: float = option(0.2, "least mean tissue weight in a group mask", group=GROUP, limits=(0, 1))
-    atlas: Path | None = option(None, "label image in template space, for values per region; a .tsv beside it names them",
+    atlas: Path | None = option(None, "labels in template space, for values per region; a .tsv beside it names them",
                                 group=GROUP)
 
     model: str | None = option(None, 'columns of participants.tsv to fit, such as "group + age"', group=STATISTICS,
@@ -135,7 +136,7 @@ class _Core:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(SpoilingSettings, _Core):
+class Settings(CallosumSettings, SpoilingSettings, _Core):
     """Every setting of `participant` and `group`, under its flag's name. Values are checked on construction."""
 
     def __post_init__(self) -> None:

@@ -25,8 +25,8 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
             transform, agreement = second, better
     if not agreement > FAILED_AGREEMENT:
         raise InputError(
-            f"{findings.name}: {name} could not be registered (edge agreement {agreement:.2f}). Check that the scans show "
-            "the same object; if it has no structure and did not move, use --no-coregistration."
+            f"{findings.name}: {name} could not be registered (edge agreement {agreement:.2f}). Check that the scans "
+            "show the same object; if it has no structure and did not move, use --no-coregistration."
         )
     shift, turn = rigid_parameters(transform, fixed.centre())
     mm, degrees = float(np.linalg.norm(shift)), float(np.degrees(np.linalg.norm(turn)))
@@ -42,6 +42,7 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
         findings.warn(f"{name} may be misregistered (edge agreement {agreement:.2f}). Look at the alignment.")
     elif expect_small and (mm > LARGE_SHIFT_MM or degrees > LARGE_TURN_DEGREES):
         findings.warn(
-            f"{name} was misregistered by {mm:.0f} mm and {degrees:.0f} degrees, much for one visit, and was realigned. Look at the alignment."
+            f"{name} was misregistered by {mm:.0f} mm and {degrees:.0f} degrees, much for one visit, and was "
+            "realigned. Look at the alignment."
         )
     return transform

@@ -35,10 +35,10 @@ class Scan:
     lost_variance: float = 0.0  # of the noise, by interpolation
 
     def corrected(self, grid: Grid) -> tuple[np.ndarray, np.ndarray | None]:
-        """The echoes (echoes, voxels) on a grid, interpolated once and divided by the sensitivity; and the noise likewise."""
+        """The echoes (echoes, voxels) and their noise on a grid: interpolated once, and divided by the sensitivity."""
         echoes = resample(self.echoes, grid, self.transform, order=3).data.reshape(-1, self.weighting.echo_count).T
         gain = resample(self.sensitivity, grid, fill=None).data.ravel() if self.sensitivity else np.float32(1)
-        noise = self.noise_sd and resample(self.noise_sd, grid, self.transform).data.ravel() / gain
+        noise = resample(self.noise_sd, grid, self.transform).data.ravel() / gain if self.noise_sd else None
         echoes = np.ascontiguousarray(echoes)
         return (without_averaging_bias(echoes, self.lost_variance) if self.lost_variance else echoes) / gain, noise
 

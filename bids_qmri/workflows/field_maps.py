@@ -96,13 +96,15 @@ def measure_transmit(scans: TransmitScans, settings: Settings, findings: Finding
             scans.method == "epi" and raw.median < 1
         )
         raise InputError(
-            f"{scans.volumes[0].file}: the transmit field's median is {100 * raw.median:.0f} % of nominal, outside {low:g} to "
-            f"{high:g}.{halved} Check FlipAngle, the order of the images and their scale, or widen --b1-median-range."
+            f"{scans.volumes[0].file}: the transmit field's median is {100 * raw.median:.0f} % of nominal, outside "
+            f"{low:g} to {high:g}.{halved} Check FlipAngle, the order of the images and their scale, or widen "
+            "--b1-median-range."
         )
     findings.quality["TransmitMedianPercent"] = 100 * raw.median
     if (field_strength(scans.volumes[0].file) or 3) <= 3 and not USUAL_MEDIAN[0] < raw.median < USUAL_MEDIAN[1]:
         findings.warn(
-            f"The transmit field (B1) has a median of {100 * raw.median:.0f} % of nominal, which is unusual. Check its scale: R1 goes with its square."
+            f"The transmit field (B1) has a median of {100 * raw.median:.0f} % of nominal, which is unusual. Check its "
+            "scale: R1 goes with its square."
         )
     if scans.method == "epi":
         findings.omitted("Unwarping", "--no-unwarping" if settings.no_unwarping else "see the warning")
@@ -110,7 +112,8 @@ def measure_transmit(scans: TransmitScans, settings: Settings, findings: Finding
         raw = _unwarp(raw, scans.unwarping, settings, findings)
     if not raw.weight.any():
         raise InputError(
-            f"{scans.volumes[0].file}: no voxel of the transmit field is valid. Check its B0 map, or use --no-unwarping."
+            f"{scans.volumes[0].file}: no voxel of the transmit field is valid. Check its B0 map, or use "
+            "--no-unwarping."
         )
     if scans.method == "map":
         findings.applied(
@@ -131,8 +134,8 @@ def _check_coverage(field: Image, head: Pyramid, source: object, findings: Findi
     coverage = np.isfinite(sample(field, points, 0)).mean()
     if coverage < LEAST_COVERAGE:
         raise InputError(
-            f"{source} does not overlap the images enough: it covers {coverage:.0%} of them. Check that it belongs to them "
-            "(IntendedFor), or go without it by --b1 or --rb1."
+            f"{source} does not overlap the images enough: it covers {coverage:.0%} of them. Check that it belongs to "
+            "them (IntendedFor), or go without it by --b1 or --rb1."
         )
     if coverage < FULL_COVERAGE:
         findings.warn(f"{source} covers only {coverage:.0%} of the images; beyond it the field is extrapolated.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from bids_qmri.anatomy.smoothing import majority_masks
 from bids_qmri.anatomy.template import TISSUES, load_template
-from bids_qmri.dataset.derivatives import Writer, check_writable_place, write_root_files
+from bids_qmri.dataset.derivatives import Writer, check_output_folder, write_root_files
 from bids_qmri.dataset.filters import read_filters
 from bids_qmri.dataset.index import SUFFIXES, list_subjects
 from bids_qmri.dataset.names import parse_name
@@ -67,7 +67,7 @@ def _locate(bids_dir: Path, out: Path, settings: Settings) -> Places:
         list_subjects(maps := settings.derivatives.absolute())
     elif not has_maps(out) and has_maps(raw):
         maps = raw
-    check_writable_place(out, [raw, *[maps] * (maps != out)], "output")
+    check_output_folder(out, [raw] if maps == out else [raw, maps])
     return Places(raw, out, maps)
 
 
@@ -263,7 +263,8 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -
             "\n".join(
                 [
                     *(
-                        f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes {'found' if scan.tissues else 'to be made'}"
+                        f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes "
+                        f"{'found' if scan.tissues else 'to be made'}"
                         for scan in scans
                     ),
                     *notes,

@@ -16,6 +16,7 @@ from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.foreground import foreground
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.register import can_register, register_rigid
 from bids_qmri.imaging.resample import resample
@@ -28,6 +29,7 @@ from bids_qmri.workflows.tissues import DEFAULT_CHANNELS, segment_maps, segmenta
 
 log = logging.getLogger(__name__)
 NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
+SHARP_EDGE_MM = 5.0  # the brain's surface is rough too, so the even region is widened by this much
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ def _signal(images: dict[str, Image], first: Image) -> np.ndarray:
         return foreground(mean)
     roughness = weighted_smooth(guide.with_data(abs(guide.data - mean.data)), everywhere, 2 * width).data
     middle = tuple(slice(count // 3, count - count // 3) for count in data.shape)
-    return roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])
+    even = largest_component(erode(roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])))
+    return fill_holes(dilate(even, 1 + round(SHARP_EDGE_MM / guide.grid.voxel_size.mean())))
 
 
 def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, findings: Findings) -> None:
@@ -106,18 +109,20 @@ def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, fi
         )
     except NoBrainError as reason:
         raise InputError(
-            f"No brain was found in {next(iter(channels.values())).path.name}: {reason}. Check the image, or try --segment-from."
+            f"No brain was found in {next(iter(channels.values())).path.name}: {reason}. Check the image, or try "
+            "--segment-from."
         ) from None
     write_segmentation(writer, segmentation, {"Sources": [each.uri for each in channels.values()]})
 
 
 def _channels(scan: StoredScan, settings: Settings) -> dict[str, Stored]:
     available = scan.maps | scan.helpers
-    wanted = [*settings.segment_from, *["M0map"] * ("PDmap" in settings.segment_from)]
-    names = wanted or next((group for group in DEFAULT_CHANNELS if available.keys() & group), ())
+    wanted = ["M0map" if name == "PDmap" and name not in available else name for name in settings.segment_from]
+    names = wanted or next((list(group) for group in DEFAULT_CHANNELS if available.keys() & group), [])
     if not available.keys() & names:
         raise InputError(
-            f"{scan.name} has no {' or '.join(wanted) or 'R1map, MTsat or T1w image'} to segment, only {', '.join(available)}. Add one, or change --segment-from."
+            f"{scan.name} has no {' or '.join(wanted) or 'R1map, MTsat or T1w image'} to segment, only "
+            f"{', '.join(available)}. Add one, or change --segment-from."
         )
     return {name: available[name] for name in (*names, "S0map") if name in available}
 

@@ -58,8 +58,8 @@ def _motion_indices(summaries: Sequence[Summary], contrasts: Sequence[str]) -> n
     for summary in summaries:
         if not all(summary.quality.get("MotionDegradationIndex", {}).get(name) for name in contrasts):
             raise InputError(
-                f"--quiqi needs the motion index of {' and '.join(contrasts)}, which {summary.member.scan.name} lacks. It comes "
-                "from multi-echo data at the participant level, without --maps-only."
+                f"--quiqi needs the motion index of {' and '.join(contrasts)}, which {summary.member.scan.name} lacks. "
+                "It comes from multi-echo data at the participant level, without --maps-only."
             )
     return np.array([[summary.quality["MotionDegradationIndex"][name] for name in contrasts] for summary in summaries])
 
@@ -125,7 +125,7 @@ def run_statistics(
                             | {"r_squared": after.r_squared, "unweighted_r_squared": before.r_squared}
                         )
                 result = permutation_test(data, design, weights, settings.permutations, settings.random_seed)
-            sidecar = {
+            sidecar: dict[str, Any] = {
                 "Model": settings.model,
                 "Test": settings.test,
                 "Description": design.meaning,
@@ -135,7 +135,7 @@ def run_statistics(
                 "Permutations": settings.permutations,
                 "Weighted": settings.quiqi,
                 "Sources": [f"bids::{path.relative_to(out)}" for path in paths],
-            }  # type: ignore[dict-item]
+            }
             images = {}
             for kind, values in result._asdict().items():
                 images[kind] = Image(np.full(mask.shape, np.nan, np.float32), space.grid.affine)

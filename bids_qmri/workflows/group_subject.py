@@ -1,4 +1,4 @@
-"""One scan in template space: warped maps, modulated tissues, tissue-weighted smoothing and its values for the tables."""
+"""One scan in template space: warped and smoothed maps, modulated tissues, and its values for the tables."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -61,7 +61,8 @@ def read_atlas(path: Path, grid: Grid) -> np.ndarray:
     labels = np.nan_to_num(resample(read_volume(path), grid, order=0, fill=0).data)
     if abs(labels - np.rint(labels)).max() > 0.01 or labels.min() < 0 or not 0 < labels.max() <= MOST_REGIONS:
         raise InputError(
-            f"--atlas {path} must hold whole numbers from 0 to {MOST_REGIONS} within the template's brain. Give a label image in template space."
+            f"--atlas {path} must hold whole numbers from 0 to {MOST_REGIONS} within the template's brain. Give a "
+            "label image in template space."
         )
     return np.rint(labels).astype(np.intp)
 

@@ -37,7 +37,10 @@ class Summary:
 
 
 def summarise_member(member: Member, out: Path) -> Summary:
-    """Gather the measures and warnings of a member's jobs. A combination of runs has the mean of their motion indices."""
+    """Gather the measures and warnings of a member's jobs.
+
+    A combination of runs has the mean of their motion indices.
+    """
     records, name = Ledger(out, f"sub-{member.scan.entities['sub']}").records().values(), member.scan.name
     own = sorted(
         (record for record in records if record.name.rpartition("_")[0] == name),

@@ -164,7 +164,8 @@ def write_signals_and_fields(
     for index, contrast in enumerate(job.collection.contrasts):
         name = contrast.weighting.name
         sidecar = {
-            "Description": f"{name} signal {'at TE = 0' if decay else 'of the single echo, not extrapolated to TE = 0'}",
+            "Description": f"{name} signal "
+            "{'at TE = 0' if decay else 'of the single echo, not extrapolated to TE = 0'}",
             "EstimationAlgorithm": f"Joint fit by {settings.r2star_fit.upper()}" if decay else "Resampling",
             "EstimationReference": ESTATICS,
             **correction_keys(findings, SIGNAL_CORRECTIONS),
@@ -223,7 +224,8 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
         (
             "maps",
             "Maps",
-            "Windows are fixed, and double only if the head would be saturated. Air is hidden here, but not in the files.",
+            "Windows are fixed, and double only if the head would be saturated. Air is hidden here, but not in the "
+            "files.",
             [figures.map_row(*each) for each in result.maps.items()],
         ),
         ("fields", "Fields", "Both should be smooth. In a head the transmit field peaks at the centre.", fields),

@@ -179,5 +179,12 @@ def create_maps(job: MapJob, settings: Settings, findings: Findings) -> MapSet:
             _calibrate(result, segmentation, settings, findings)
     elif "M0map" in result.maps:
         findings.omitted("PDCalibration", job.uncalibrated or "no brain was found")
-    extras = {"own_r2star": own, "transforms": transforms, "sensitivities": sensitivities, "aligned": aligned}
-    return replace(result, b1=b1, segmentation=segmentation, **extras)  # type: ignore[arg-type]
+    return replace(
+        result,
+        own_r2star=own,
+        transforms=transforms,
+        sensitivities=sensitivities,
+        aligned=aligned,
+        b1=b1,
+        segmentation=segmentation,
+    )

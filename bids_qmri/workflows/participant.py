@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_qmri.dataset.derivatives import check_writable_place, source_uri, write_root_files
+from bids_qmri.anatomy.callosum.partitions import load_schemes
+from bids_qmri.dataset.derivatives import check_output_folder, source_uri, write_root_files
 from bids_qmri.dataset.index import Dataset, open_dataset
 from bids_qmri.dataset.jobs import FailedJob, Job, RunsJob
 from bids_qmri.dataset.loading import check_headers
@@ -57,7 +58,8 @@ def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
         needed, budget = _memory_mb(job, settings), memory_budget_mb(settings)
         if needed > 1.5 * budget and not settings.scheduler:
             raise InputError(
-                f"{job.files[0]} and its companions need about {needed} MB, but the limit is {budget} MB. Grant more (--mem-mb), or crop the images."
+                f"{job.files[0]} and its companions need about {needed} MB, but the limit is {budget} MB. Grant more "
+                "(--mem-mb), or crop the images."
             )
         return job, needed
     except InputError as error:
@@ -148,7 +150,9 @@ def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = N
     dataset = open_dataset(
         bids_dir, settings.participant_label, settings.session_label, settings.bids_filter_file, settings.metadata
     )
-    check_writable_place(out, [dataset.root], "output")
+    check_output_folder(out, [dataset.root])
+    if settings.callosum:
+        load_schemes(settings.callosum_partitions)
     plans, memory = _plan(dataset, settings), 0
     if settings.dry_run:
         print("\n".join(plan.describe() for plan in plans))

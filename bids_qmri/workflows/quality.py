@@ -54,8 +54,8 @@ def _check_tissue_values(found: Mapping[str, Mapping[str, float]], tesla: float 
         for tissue, (low, high) in ranges.items():
             if name in found and tesla == 3 and not low <= found[name][tissue] <= high:
                 findings.warn(
-                    f"The median of {name} in {tissue} is {found[name][tissue]:.3g}, outside the {low:g} to {high:g} of "
-                    "living adults at 3 T. Check the sidecars and the transmit field (B1)."
+                    f"The median of {name} in {tissue} is {found[name][tissue]:.3g}, outside the {low:g} to {high:g} "
+                    "of living adults at 3 T. Check the sidecars and the transmit field (B1)."
                 )
     for name in ("R1map", "MTsat"):
         if name in found and not found[name]["WM"] > found[name]["GM"]:
@@ -80,7 +80,8 @@ def assess(result: MapSet, tesla: float | None, findings: Findings) -> dict[str,
     findings.quality["FailedVoxelShare"] = failed
     if failed[worst := max(failed, key=failed.__getitem__)] > LARGEST_FAILED_SHARE * (1 if segmentation else 5):
         findings.warn(
-            f"{worst} could not be computed, or is negative, in {failed[worst]:.0%} of the {'brain' if segmentation else 'object'}."
+            f"{worst} could not be computed, or is negative, in {failed[worst]:.0%} of the "
+            f"{'brain' if segmentation else 'object'}."
         )
     if segmentation:
         values = tissue_values(result.maps, segmentation.probabilities)

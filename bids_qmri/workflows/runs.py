@@ -31,10 +31,8 @@ def _placed(image: Image, error: Image, grid: Grid, transform: np.ndarray) -> li
         logs = variance.with_data(np.log(variance.data + np.float32(1e-30)))
         local = weighted_smooth(logs, np.ones(()), VARIANCE_FWHM_VOXELS * error.grid.voxel_size)
         share = noise_share(image.grid, grid, transform)
-        values, variances, logs = (
-            resample(each, grid, transform, order) for each, order in ((image, 3), (variance, 1), (local, 1))
-        )  # type: ignore[arg-type]
-        return [values.data, variances.data * share, np.exp(logs.data)]
+        variances, logs = (resample(each, grid, transform).data for each in (variance, local))
+        return [resample(image, grid, transform, order=3).data, variances * share, np.exp(logs)]
 
 
 def _reference(path: Path) -> Pyramid:
@@ -58,7 +56,8 @@ def combine_runs(
     ]
     if missing := [run.name for run, reference in zip(job.runs, references, strict=True) if not reference.exists()]:
         raise InputError(
-            f"The runs cannot be combined, since {missing[0]} failed. Repair it, or leave it out with --bids-filter-file."
+            f"The runs cannot be combined, since {missing[0]} failed. Repair it, or leave it out with "
+            "--bids-filter-file."
         )
     head, transforms = _reference(references[0]), [np.eye(4)]
     for run, reference in zip(job.runs[1:], references[1:], strict=True):

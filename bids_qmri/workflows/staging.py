@@ -69,20 +69,25 @@ def publish_job(ledger: Ledger, record: Record, entities: Entities, work: Callab
     findings = Findings(record.name)
     findings.warn(*record.warnings)
     with ledger.staging() as staged:
-        writer, pictures = Writer(staged, entities), []
+        writer = Writer(staged, entities)
         work(writer, findings)
+        pictures: list[tuple[str, str, str]] = []
 
         def draw() -> None:
             pictures.extend((writer.figure(f.draw(), f.name), f.title, f.caption) for f in findings.figures)
 
         with step(f"{record.name}: writing"):
             writer.flush(draw)
-        corrections = [(name, *outcome) for name, outcome in findings.corrections.items()]
-        found = {"warnings": findings.warnings, "steps": findings.steps, "quality": findings.quality}
-        topics = [*record.topics, *findings.topics]
-        return ledger.publish(
-            replace(record, corrections=corrections, figures=pictures, topics=topics, **found), staged
-        )  # type: ignore[arg-type]
+        record = replace(
+            record,
+            topics=[*record.topics, *findings.topics],
+            warnings=findings.warnings,
+            corrections=[(name, *outcome) for name, outcome in findings.corrections.items()],
+            steps=findings.steps,
+            quality=findings.quality,
+            figures=pictures,
+        )
+        return ledger.publish(record, staged)
 
 
 def command_line(level: str, settings: Settings) -> str:

@@ -128,7 +128,6 @@ def test_rigid_registration_is_as_accurate_as_ants(shared, tmp_path):
     our_error = np.linalg.norm(
         transform_points(register_rigid(fixed, moving).transform, points) - expected, axis=1
     ).mean()
-    print(our_error, their_error)
     assert our_error < max(their_error, 0.2)
 
 

@@ -15,7 +15,7 @@ def settings_of(*flags):
 
 
 def test_help_lists_the_commands_without_importing_the_scientific_stack():
-    script = "import sys, atexit, runpy; atexit.register(lambda: print(*sys.modules)); runpy.run_module('bids_qmri', run_name='__main__')"
+    script = "import sys, atexit, bids_qmri.cli.main as cli; atexit.register(lambda: print(*sys.modules)); cli.main()"
     printed = subprocess.run(
         [sys.executable, "-c", script, "--help"], capture_output=True, text=True, check=True
     ).stdout

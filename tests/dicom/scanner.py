@@ -93,10 +93,10 @@ class Visit:
         protocol |= {"sPrepPulses.ucMTC": "0x1"} if mt and marked else {}
         tags |= {"FlipAngle": angle, "RepetitionTime": tr, "ScanningSequence": "RM"}
         name = name or f"scan {'abc'[list(CONTRASTS).index(contrast)]}"
-        files = self.series(name, "fl3d_2l3d8", volumes, protocol, **tags)
+        files = self.series(name, f"fl3d_2l3d{count}", volumes, protocol, **tags)
         if phase:
             tags["ImageType"] = ["ORIGINAL", "PRIMARY", "P", "ND"]
-            self.series(name, "fl3d_2l3d8", [(2048 + 500 * X, own) for _, own in volumes], protocol, **tags)
+            self.series(name, f"fl3d_2l3d{count}", [(2048 + 500 * X, own) for _, own in volumes], protocol, **tags)
         return files
 
     def receive(self, contrast):

@@ -74,7 +74,7 @@ def test_changed_maps_are_noticed_and_a_constant_stays_constant(copy, tmp_path, 
     smooth = load(out, f"{SPACE}_desc-GMsmooth_R1map")
     np.testing.assert_allclose(smooth[np.isfinite(smooth)], 0.8, rtol=1e-5)
 
-    halves = np.ones((2, 1, 1), "f4") + [[[0]], [[1]]]
+    halves = np.array([1, 2]).reshape(2, 1, 1)
     save(tmp_path / "atlas", halves, nib.affines.from_matvec(np.diag([100, 300, 300]), [-50, 0, 0]))
     (tmp_path / "atlas.tsv").write_text("index\tname\n1\t=left\n2\tright\n")
     assert (

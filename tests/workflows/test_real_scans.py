@@ -23,7 +23,6 @@ def test_cube_matches_the_toolbox(shared, tmp_path, flags, fit, angles):
     }.items():
         expected = nib.load(cube / f"derivatives/hmri/{fit}_{theirs}.nii.gz").get_fdata()
         agreeing = np.isclose(load(tmp_path, ours), expected, rtol=1e-3, atol=0).mean()
-        print(ours, agreeing)
         assert agreeing >= 0.99
 
 
@@ -36,7 +35,6 @@ def test_stimulated_echo_map_matches_the_toolbox(shared, tmp_path):
         resample_from_to(nib.Nifti1Image((depth > 6).astype("f4"), mask.affine), expected, order=1).get_fdata() > 0.5
     )
     agreeing = (abs(load(tmp_path, "TB1map") - expected.get_fdata())[inside] < 2).mean()
-    print("within 2 points", agreeing)
     assert agreeing >= 0.9
     assert "Unwarping" in sidecar(tmp_path, "TB1map")["CorrectionsApplied"]
 

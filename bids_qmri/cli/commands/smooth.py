@@ -13,11 +13,17 @@ GROUP = "Maps and anatomy"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("maps", type=Path, nargs="+", metavar="MAP")
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR")
-    files = {"type": Path, "nargs": "+", "metavar": "FILE"}
-    parser.add_argument("--tissues", required=True, help="tissue fractions on the maps' grid", **files)  # type: ignore[arg-type]
     parser.add_argument(
-        "--priors", default=[], help="one for each tissue; voxels at 0.05 or less are left out", **files
-    )  # type: ignore[arg-type]
+        "--tissues", type=Path, nargs="+", metavar="FILE", required=True, help="tissue fractions on the maps' grid"
+    )
+    parser.add_argument(
+        "--priors",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        default=[],
+        help="one for each tissue; voxels at 0.05 or less are left out",
+    )
     parser.add_argument(
         "--fwhm",
         type=float,
