@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO_OUT ?= demo-output
+IMAGE ?= bids_qmri:latest
 
-.PHONY: demo test lint constraints
+.PHONY: demo test lint constraints image test-image boutiques
 
 demo: .venv/installed
 	$(BIN)/bids_qmri demo $(DEMO_OUT)
@@ -15,6 +16,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the last commit with buildah. OFFLINE=1 pulls no base image: see docs/container.md.
+image:
+	container/build.sh $(IMAGE)
+
+test-image: image
+	container/check.sh $(IMAGE)
+
+boutiques: .venv/installed
+	$(BIN)/python container/describe.py > container/boutiques.json
 
 # Pins whatever the environment holds now.
 constraints: .venv/installed-dev

@@ -6,9 +6,11 @@ import io
 import logging
 import os
 import pkgutil
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from types import ModuleType
 
 from bids_qmri import __version__
@@ -39,6 +41,13 @@ def _overview() -> str:
     return "\n".join(lines)
 
 
+def _run_in_scratch(command: ModuleType, args: argparse.Namespace) -> int:
+    from bids_qmri.cli.scratch import scratch_folder
+
+    with scratch_folder():
+        return command.run(args)
+
+
 def build_parser(command: str | None = None) -> argparse.ArgumentParser:
     """The parser of a command, or of the BIDS App."""
     module = load_command(command) if command else app
@@ -52,7 +61,7 @@ def build_parser(command: str | None = None) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bids_qmri {__version__}")
     parser.add_argument("-v", "--verbose", action="count", default=0, help="say more: the plan, times and tracebacks")
     module.add_arguments(parser)
-    parser.set_defaults(_run=module.run)
+    parser.set_defaults(_run=partial(_run_in_scratch, module) if command else app.run)
     return parser
 
 
@@ -73,6 +82,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     configure_logging(logging.DEBUG if args.verbose else logging.INFO)
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):  # our own threads share out the CPUs
         os.environ.setdefault(name, "1")
+    if os.getpid() == 1:  # a container's first process would ignore `docker stop`
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
     try:
         return args._run(args)
     except (InputError, OSError, MemoryError) as error:
