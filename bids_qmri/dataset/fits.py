@@ -1,0 +1,106 @@
+"""From an image of a derivative dataset back to its fit: the maps that came with it, and their raw echoes."""
+
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from urllib.parse import unquote, urlparse
+
+import numpy as np
+
+from bids_qmri.dataset.names import CARRIED_ENTITIES, IMAGE_EXTENSIONS, Entities, parse_name, stem, with_acquisition
+from bids_qmri.dataset.plain import MAX_DEPTH, Sidecar, beside
+from bids_qmri.errors import InputError
+from bids_qmri.files import read_json
+
+FITTED_MAPS = ("R2starmap", "R1map", "PDmap", "M0map", "MTsat", "MTRmap")
+RAW_URI = "bids:raw:"
+
+
+@dataclass(frozen=True)
+class StoredContrast:
+    """`sources` are BIDS URIs in echo order, `echo_times` seconds. `transform` takes the maps' world to the echoes'."""
+
+    name: str
+    s0: Path
+    sensitivity: Path | None
+    sources: tuple[str, ...]
+    echo_times: tuple[float, ...]
+    transform: np.ndarray
+    corrections: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """The native maps that share `entities`, in a subject's or session's `folder`."""
+
+    folder: Path
+    entities: tuple[tuple[str, str], ...]
+    contrast_names: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return stem(dict(self.entities))
+
+    def path(self, suffix: str, acq: str = "", **more: str) -> Path:
+        entities = with_acquisition(dict(self.entities) | more, acq)
+        return self.folder / ("fmap" if suffix in ("TB1map", "RB1map") else "anat") / f"{stem(entities, suffix)}.nii.gz"
+
+    def contrast(self, name: str) -> StoredContrast:
+        s0, sensitivity = self.path("S0map", name), self.path("RB1map", name)
+        sidecar = Sidecar(s0)
+        try:
+            transform = np.array(sidecar.values["TransformToSources"], float).reshape(4, 4)
+            sources = tuple(map(str, sidecar.values["Sources"]))
+            corrections = tuple(sidecar.values["CorrectionsApplied"])
+        except (KeyError, TypeError, ValueError):
+            raise InputError(
+                f"{beside(s0, '.json').name} is absent or does not say where its echoes are. For combined runs, "
+                "choose the map of a single run."
+            ) from None
+        received = sensitivity if "ReceiveField" in corrections else None
+        times = tuple(sidecar.numbers("EchoTime", 0, 5))
+        return StoredContrast(name, s0, received, sources, times, transform, corrections)
+
+
+def _carried(entities: Entities) -> dict[str, str]:
+    return {key: entities[key] for key in CARRIED_ENTITIES if key in entities}
+
+
+def find_fit(image: Path) -> StoredFit | None:
+    """The fit that an image in its subject's own space belongs to, if there is one."""
+    name, folder = parse_name(image.name), image.absolute().parent.parent
+    if name is None or "sub" not in name.entities or "space" in name.entities:
+        return None
+    for path in sorted(path for suffix in FITTED_MAPS for path in folder.glob(f"anat/*_{suffix}.json")):
+        other = parse_name(path.name)
+        if other is None or other.entities != _carried(other.entities):
+            continue
+        contrasts = read_json(path).get("Contrasts")
+        if not (isinstance(contrasts, dict) and contrasts and all(map(str.isalnum, contrasts))):
+            continue
+        if any(with_acquisition(other.entities, acq) == _carried(name.entities) for acq in ("", *contrasts)):
+            return StoredFit(folder, tuple(other.entities.items()), tuple(contrasts))
+    return None
+
+
+def linked_raw(path: Path) -> Path | None:
+    """The raw dataset that the derivative around `path` links to, if it is there."""
+    for root in (path.absolute(), *path.absolute().parents[:MAX_DEPTH]):
+        if (root / "dataset_description.json").is_file():
+            links = read_json(root / "dataset_description.json").get("DatasetLinks")
+            link = links.get("raw") if isinstance(links, dict) else None
+            if not isinstance(link, str):
+                return None
+            raw = root / (unquote(urlparse(link).path) if link.startswith("file:") else link)
+            return raw.resolve() if raw.is_dir() else None
+    return None
+
+
+def raw_file(uri: str, raw: Path) -> Path:
+    """The image that a BIDS URI names, which must lie in a subject's folder of the raw dataset."""
+    relative = PurePosixPath(uri.removeprefix(RAW_URI))
+    plain = uri.startswith(f"{RAW_URI}sub-") and ".." not in relative.parts and "\\" not in uri
+    if not plain or not uri.endswith(IMAGE_EXTENSIONS):
+        raise InputError(f"The source {uri!r:.100} is not an image inside the raw dataset, so it is not opened.")
+    if not (raw / relative).exists():
+        raise InputError(f"{raw} has no {relative}. Name the right raw dataset with --raw DIR.")
+    return raw / relative

@@ -1,0 +1,47 @@
+// The echoes behind the cursor, their fitted curves, and the maps' values.
+
+import { remembering } from "./api.js";
+import { cursorVoxel, toWorld } from "./geometry.js";
+import { axis, line, plot } from "./plots.js";
+import { $, element, format, state } from "./state.js";
+
+const COLORS = ["#5cb0ff", "#ffa040", "#3ddc84", "#ff6bd6", "#ffe14f", "#c8d0da"];
+const NAMES = { R2starmap: "R2*", R1map: "R1", PDmap: "PD", M0map: "M0", MTRmap: "MTR", TB1map: "B1+" };
+const askDecay = remembering("decay");
+let shown = null;
+const inMs = (seconds) => seconds.map((time) => 1000 * time);
+
+function parameterRow({ name, value, error, units }) {
+  const cells = [NAMES[name] ?? name, format(value), error === null ? "" : `± ${format(error, 2)}`, units];
+  return element("tr", {}, ...cells.map((text) => element("td", {}, text)));
+}
+
+export async function showDecay() {
+  if (shown !== state.image) {
+    shown = state.image;
+    $("decay-caption").textContent = "Reading the echoes…";
+    for (const id of ["parameters", "fit-notes"]) $(id).replaceChildren();
+    Plotly.purge($("decay"));
+  }
+  const fit = await askDecay({ image: state.image.id, point: toWorld(state.image, cursorVoxel()) });
+  const traces = fit.contrasts.flatMap(({ name, echoTimes, echoes, curve }, n) => {
+    const color = COLORS[n % COLORS.length];
+    const hovertemplate = "%{y:.5~g} at %{x:.3~g} ms";
+    return [
+      line(inMs(fit.times), curve, color, { name, legendgroup: name, showlegend: !echoes.length, hoverinfo: "skip" }),
+      {
+        x: inMs(echoTimes),
+        y: echoes,
+        mode: "markers",
+        marker: { color, size: 7 },
+        name,
+        legendgroup: name,
+        hovertemplate,
+      },
+    ];
+  });
+  $("decay-caption").textContent = `${fit.name} at the cursor: corrected echoes (points) and fitted decay (lines)`;
+  $("parameters").replaceChildren(...fit.parameters.map(parameterRow));
+  $("fit-notes").textContent = fit.notes.join(" ");
+  await plot("decay", traces, { xaxis: axis("Echo time (ms)"), yaxis: axis("Signal"), showlegend: true }, false);
+}

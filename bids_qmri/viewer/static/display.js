@@ -1,0 +1,76 @@
+// The image itself: which volume or difference, in which window and colours.
+
+import { remembering } from "./api.js";
+import { $, act, fill, format, number, onClick, state, volume } from "./state.js";
+
+const askWindow = remembering("window");
+const windows = new Map(); // those set by hand or by convention
+const colormaps = new Map();
+let inUse = null;
+
+/** An image as a layer: at the current volume if it has as many as the series. */
+export const layerOf = (image) => ({ id: image.id, volume: image.volumes === state.series?.volumes ? volume() : 0 });
+
+export function imageLayer() {
+  const layer = layerOf(state.image);
+  if (state.image !== state.series) return layer;
+  const [average, baseline] = [$("average").value.trim(), $("baseline").value.trim()];
+  if (average) Object.assign(layer, { average, volume: 0 });
+  if (baseline) Object.assign(layer, { baseline, percent: $("percent").checked });
+  return layer;
+}
+
+const windowKey = ({ id, baseline, percent }) => JSON.stringify([id, Boolean(baseline), Boolean(percent)]);
+
+export function setWindow(low, high) {
+  if (!(low < high)) throw new Error("The window's first value must be the lower one.");
+  windows.set(windowKey(imageLayer()), (inUse = [low, high]));
+}
+
+export async function windowOf(layer) {
+  const scaling = $("scaling").value;
+  const common = scaling !== "each";
+  const asked = { layer: common ? { ...layer, volume: 0 } : layer, common };
+  inUse = (scaling === "kept" && inUse) || windows.get(windowKey(layer)) || (await askWindow(asked));
+  fill($("low"), format(inUse[0], 4));
+  fill($("high"), format(inUse[1], 4));
+  return inUse;
+}
+
+function automaticWindow() {
+  windows.delete(windowKey(imageLayer()));
+  inUse = null;
+}
+
+/** Put away the colours of the image that leaves, and bring back those of the one that comes. */
+export function exchangeDisplay(leaving, coming) {
+  if (leaving) colormaps.set(leaving.id, $("colormap").value);
+  if (coming.window && !colormaps.has(coming.id)) windows.set(windowKey(coming), coming.window);
+  if ($("scaling").value !== "kept") $("colormap").value = colormaps.get(coming.id) ?? coming.colormap;
+}
+
+/** 256 colours, from the window's lowest value to its highest. */
+export function colorTable() {
+  const table = state.start.colormaps[$("colormap").value];
+  const [power, reverse] = [1 / number("gamma"), $("reverse").checked];
+  return table.map((_, step) => {
+    const index = Math.round(255 * (step / 255) ** power);
+    return table[reverse ? 255 - index : index];
+  });
+}
+
+export function caption(layer) {
+  const shown = layer.average ? `mean of volumes ${layer.average}` : `volume ${layer.volume + 1}`;
+  if (state.image.volumes === 1) return state.image.units;
+  return layer.baseline ? `${shown} ${layer.percent ? "in % change from" : "minus"} mean of ${layer.baseline}` : shown;
+}
+
+for (const id of ["low", "high"])
+  $(id).addEventListener("change", () => act(() => setWindow(number("low"), number("high"))));
+$("scaling").addEventListener("input", () => $("scaling").value === "kept" || automaticWindow());
+$("zoom").addEventListener("input", () => (state.focus = state.point));
+onClick({
+  "auto-window": automaticWindow,
+  "turn-left": () => (state.turns = (state.turns + 1) % 4),
+  "turn-right": () => (state.turns = (state.turns + 3) % 4),
+});

@@ -1,0 +1,158 @@
+// Starts the page, and brings all of it up to date after each change.
+
+import { call, coalesced, say, working } from "./api.js";
+import { resetBoxcar } from "./boxcar.js";
+import { showCourses } from "./courses.js";
+import { showDecay } from "./decay.js";
+import { exchangeDisplay } from "./display.js";
+import { chosen, download, isResult, listFiles, stem } from "./files.js";
+import { describeFim, ortsFromFile, referenceFromFile, updateFim } from "./fim.js";
+import { isInside, moveTo, planeAcross, toVoxel } from "./geometry.js";
+import "./keys.js";
+import { addLevel } from "./overlay.js";
+import { showPlanes } from "./planes.js";
+import { $, act, changed, fill, format, onClick, state, volume } from "./state.js";
+
+const all = (selector) => document.querySelectorAll(selector);
+const isTyped = (control) => control.matches('input[type="text"], input[type="number"]');
+
+function takeSeries(series) {
+  if (state.series?.volumes !== series.volumes) {
+    Object.assign(state, { reference: null, orts: [] });
+    for (const id of ["volume", "time"]) Object.assign($(id), { max: series.volumes, value: 1 });
+    $("average").value = $("baseline").value = "";
+    $("grid-step").value = series.volumes > 20 ? 10 * Math.ceil(series.volumes / 100) : 1;
+    resetBoxcar(series.volumes);
+  }
+  state.region.clear();
+  state.series = series;
+}
+
+/** Follow the Image list. The cursor keeps its place in the world if the new image reaches it. */
+async function takeImage() {
+  const image = await chosen("image").catch((error) => {
+    say(error.message, "error");
+    $("image").value = state.image?.id ?? state.start.first;
+    return chosen("image");
+  });
+  if (image.volumes > 1 && image !== state.series) takeSeries(image);
+  if (image === state.image) return;
+  exchangeDisplay(state.image, image);
+  if (!state.point || !isInside(image, toVoxel(image, state.point))) {
+    moveTo(
+      image.shape.map((count) => Math.floor(count / 2)),
+      image,
+    );
+    state.focus = state.point;
+  }
+  if (image.shape.includes(1)) state.enlarged = state.plane = planeAcross(image, image.shape.lastIndexOf(1));
+  else if (state.image?.shape.includes(1)) state.enlarged = null;
+  state.image = image;
+  document.title = `${image.name} – bids_qmri`;
+  if (image.doubt) say(image.doubt, "warning");
+}
+
+function showControls() {
+  const { series, image } = state;
+  const hasGraph = Boolean(image.hasFit || series);
+  const ready = { region: state.region.size, reference: state.reference, orts: state.orts.length };
+  for (const each of all("[data-needs]")) each.hidden = !series;
+  for (const each of all("[data-lacks]")) each.hidden = Boolean(series);
+  for (const each of all("[data-wants]")) each.disabled = !ready[each.dataset.wants];
+  for (const each of all("output")) each.textContent = $(each.htmlFor.value).value;
+  $("save-map").hidden = !isResult();
+  $("fit").hidden = !image.hasFit;
+  $("courses").hidden = image.hasFit || !series;
+  $("save-graph").disabled = !hasGraph;
+  $("no-graph").hidden = hasGraph || state.tab === "register";
+  if (state.tab === "register") $("fit").hidden = $("courses").hidden = true;
+  if (!series) return;
+  $("time").value = volume() + 1;
+  fill($("volume"), volume() + 1);
+  const seconds = series.seconds ? `, at ${format(volume() * series.seconds)} s` : "";
+  $("time-label").textContent = `of ${series.volumes}${seconds}${image === series ? "" : ` in ${series.name}`}`;
+}
+
+// Graphs and the FIM have loops of their own, so that the planes never wait for them.
+const refreshGraphs = coalesced(() => (!$("fit").hidden ? showDecay() : $("courses").hidden || showCourses()));
+const refreshFim = coalesced(updateFim);
+const refresh = coalesced(async () => {
+  if (!state.start) return;
+  await takeImage();
+  showControls();
+  refreshFim();
+  try {
+    describeFim(await showPlanes());
+    document.dispatchEvent(new Event("painted"));
+  } finally {
+    refreshGraphs();
+  }
+});
+
+function openTab(tab) {
+  state.tab = tab;
+  for (const each of all("[data-tab]")) each.ariaPressed = each.dataset.tab === tab;
+  for (const each of all("[data-panel]")) each.hidden = each.dataset.panel !== tab;
+}
+
+function goToTypedVoxel() {
+  const voxel = $("voxel")
+    .value.split(/[\s,;()]+/)
+    .filter(Boolean)
+    .map(Number);
+  if (voxel.length !== 3 || !voxel.every(Number.isInteger) || !isInside(state.image, voxel)) {
+    throw new Error(`Type three voxel indices, from 0 and below ${state.image.shape.join(", ")}.`);
+  }
+  moveTo(voxel);
+  state.focus = state.point;
+}
+
+function listen() {
+  document.addEventListener("refresh", refresh);
+  window.addEventListener("resize", refresh);
+  // Typed values count once they are complete; all other controls at once.
+  document.addEventListener("input", ({ target }) => (isTyped(target) ? (target.dataset.typing = true) : changed()));
+  for (const type of ["change", "focusout"])
+    document.addEventListener(type, ({ target }) => delete target.dataset?.typing, true);
+  document.addEventListener("change", ({ target }) => isTyped(target) && changed());
+  for (const type of ["pointerdown", "keydown"]) document.addEventListener(type, () => say(""), true);
+  for (const each of all("[data-tab]")) each.addEventListener("click", () => act(() => openTab(each.dataset.tab)));
+  $("time").addEventListener("input", () => ($("volume").value = $("time").value));
+  $("voxel").addEventListener("change", () => act(goToTypedVoxel));
+  onClick({
+    async "save-graph"() {
+      const url = await Plotly.toImage($(state.image.hasFit ? "decay" : "course"), {
+        width: 900,
+        height: 450,
+        scale: 2,
+      });
+      download(url, `${stem(state.image)}_graph.png`);
+    },
+  });
+}
+
+working(async () => {
+  const [start] = await Promise.all([call("start"), listFiles()]);
+  state.start = start;
+  for (const name of Object.keys(start.colormaps))
+    for (const id of ["colormap", "overlay-colors"]) $(id).add(new Option(name));
+  start.levels.forEach(addLevel);
+  const values = {
+    image: start.first,
+    overlay: start.overlay ?? "",
+    polort: start.polort,
+    skip: start.skip,
+    "fim-threshold": start.threshold,
+  };
+  for (const [id, value] of Object.entries(values)) $(id).value = value;
+  $("checkerboard").checked = start.checkerboard;
+  $("output-folder").textContent = start.output;
+  say("Click in a plane to look at a voxel. Press ? for the keys.");
+  await takeImage();
+  listen();
+  refresh();
+  for (const file of start.orts) await ortsFromFile(file);
+  await referenceFromFile(start.reference);
+  if (start.reference) openTab("fim");
+  refresh();
+});

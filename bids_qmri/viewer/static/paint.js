@@ -1,0 +1,208 @@
+// Drawing a plane and the colour scales on their canvases.
+
+import { colorTable } from "./display.js";
+import { flatIndex, gridReach, isInside, planeOf, plus, toIndices, toVoxel, toWorld } from "./geometry.js";
+import { $, clamp, element, format, number, state, whole } from "./state.js";
+
+const FRAME_COLORS = ["#3ddc84", "#ffe14f", "#4fd8ff", "#ff6bd6", "#ffffff"];
+const REGION_COLOR = [190, 110, 255];
+const MARGIN = 16; // pixels, for the side marks
+const CHECKER = 2; // pixels
+
+/** A black canvas at the screen's resolution, on which to draw in CSS pixels. */
+function cleared(canvas) {
+  const [width, height] = [canvas.clientWidth, canvas.clientHeight].map((size) => Math.round(size * devicePixelRatio));
+  if (canvas.width !== width || canvas.height !== height) Object.assign(canvas, { width, height });
+  const pen = canvas.getContext("2d");
+  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+  Object.assign(pen, {
+    fillStyle: "black",
+    imageSmoothingEnabled: false,
+    font: "12px system-ui, sans-serif",
+    textBaseline: "middle",
+  });
+  pen.fillRect(0, 0, canvas.clientWidth, canvas.clientHeight);
+  return pen;
+}
+
+function write(pen, text, x, y, textAlign = "center") {
+  Object.assign(pen, { textAlign, fillStyle: "#e9edf2", strokeStyle: "black", lineWidth: 3, lineJoin: "round" });
+  pen.strokeText(text, x, y);
+  pen.fillText(text, x, y);
+}
+
+/** Where a plane lies on its canvas. Whole pixel coordinates are the centres of voxels. */
+export function placement(plane) {
+  const [sides, room] = [
+    [plane.across, plane.down],
+    [$(plane.name).clientWidth, $(plane.name).clientHeight],
+  ];
+  const perMm = number("zoom") * Math.min(...sides.map(({ count, mm }, n) => (room[n] - 2 * MARGIN) / (count * mm)));
+  const scale = sides.map(({ mm }) => mm * perMm);
+  const size = sides.map(({ count }, n) => count * scale[n]);
+  const focus = plane.pixelOf(toIndices(plane.image, state.focus));
+  const corner = size.map((length, n) => {
+    const centred = room[n] / 2 - (focus[n] + 0.5) * scale[n];
+    return length <= room[n] ? (room[n] - length) / 2 : clamp(centred, room[n] - length, 0);
+  });
+  return {
+    box: [...corner, ...size],
+    toScreen: (pixel) => pixel.map((index, n) => corner[n] + (index + 0.5) * scale[n]),
+    toPixel: (...screen) => screen.map((place, n) => (place - corner[n]) / scale[n] - 0.5),
+  };
+}
+
+/** A canvas with one pixel for each voxel; clear where `color(index)` gives nothing. */
+function bitmap({ across, down }, color) {
+  const pixels = new ImageData(across.count, down.count);
+  const bytes = pixels.data;
+  for (let n = 0; 4 * n < bytes.length; n++) {
+    const found = color(n);
+    if (!found) continue;
+    bytes[4 * n] = found[0];
+    bytes[4 * n + 1] = found[1];
+    bytes[4 * n + 2] = found[2];
+    bytes[4 * n + 3] = 255;
+  }
+  const canvas = element("canvas", { width: across.count, height: down.count });
+  canvas.getContext("2d").putImageData(pixels, 0, 0);
+  return canvas;
+}
+
+const stepIn =
+  ([low, high]) =>
+  (value) =>
+    Math.round(clamp((255 * (value - low)) / (high - low), 0, 255));
+
+function imageColors(pixels, scene) {
+  const [step, table] = [stepIn(scene.window), colorTable()];
+  if (!pixels.source) return (n) => table[step(pixels.image[n])];
+  const sourceStep = stepIn(scene.sourceWindow);
+  return (n) => {
+    const [orange, blue] = [sourceStep(pixels.source[n]) || 0, step(pixels.image[n]) || 0];
+    return [orange, (orange + blue) / 2, blue];
+  };
+}
+
+/** The flat index of the series' voxel under a pixel of a plane, or -1. */
+export function seriesIndex(plane, column, row) {
+  const voxel = toVoxel(state.series, toWorld(plane.image, plane.voxelAt(column, row)));
+  return isInside(state.series, voxel) ? flatIndex(state.series, voxel) : -1;
+}
+
+function blend(pen, picture, box, opacity, checkered = false) {
+  pen.save();
+  if (checkered) {
+    const { clientWidth: width, clientHeight: height } = pen.canvas;
+    const tile = bitmap({ across: { count: 2 * CHECKER }, down: { count: 2 * CHECKER } }, (n) =>
+      n % (2 * CHECKER) < CHECKER === n < 2 * CHECKER ** 2 ? [0, 0, 0] : null,
+    );
+    const sheet = element("canvas", { width, height }).getContext("2d");
+    Object.assign(sheet, { imageSmoothingEnabled: false, fillStyle: sheet.createPattern(tile, "repeat") });
+    sheet.drawImage(picture, ...box);
+    sheet.globalCompositeOperation = "destination-out";
+    sheet.fillRect(0, 0, width, height);
+    [picture, box] = [sheet.canvas, [0, 0, width, height]];
+  }
+  pen.globalAlpha = opacity;
+  pen.drawImage(picture, ...box);
+  pen.restore();
+}
+
+export function outline(pen, points) {
+  Object.assign(pen, { strokeStyle: FRAME_COLORS[state.frameColor % FRAME_COLORS.length], lineWidth: 1 });
+  pen.beginPath();
+  for (const point of points) pen.lineTo(...point);
+  pen.closePath();
+  pen.stroke();
+}
+
+/** Cross hairs with a gap, and in the graphs' plane a frame around the voxels that they show. */
+function paintCursor(pen, plane, place, point) {
+  const onScreen = (world) => place.toScreen(plane.pixelOf(toIndices(plane.image, world)));
+  const [x, y] = place.toScreen(plane.pixelOf(toVoxel(plane.image, point)));
+  pen.globalAlpha = 0.55;
+  for (const [dx, dy] of [
+    [1, 0],
+    [-1, 0],
+    [0, 1],
+    [0, -1],
+  ])
+    outline(
+      pen,
+      [9, 1e4].map((far) => [x + far * dx, y + far * dy]),
+    );
+  pen.globalAlpha = 1;
+  if (!state.series || plane.image.hasFit || plane.name !== state.plane) return;
+  const [{ across, down }, centre] = [planeOf(state.series, plane.name), toVoxel(state.series, point)];
+  const [near, far] = plus(gridReach(whole("graphs-per-side")), [-0.5, 0.5]);
+  const corners = [
+    [near, near],
+    [far, near],
+    [far, far],
+    [near, far],
+  ];
+  outline(
+    pen,
+    corners.map(([a, b]) => onScreen(toWorld(state.series, plus(plus(centre, across.step, a), down.step, b)))),
+  );
+}
+
+export function paintPlane(plane, pixels, scene) {
+  const [pen, place] = [cleared($(plane.name)), placement(plane)];
+  pen.drawImage(bitmap(plane, imageColors(pixels, scene)), ...place.box);
+  if (pixels.overlay) {
+    const picture = bitmap(plane, (n) =>
+      Number.isNaN(pixels.overlay[n]) ? null : scene.overlay.color(pixels.overlay[n]),
+    );
+    blend(pen, picture, place.box, number("opacity"), $("checkerboard").checked);
+  }
+  if (state.region.size && state.series) {
+    const within = (n) =>
+      state.region.has(seriesIndex(plane, n % plane.across.count, Math.floor(n / plane.across.count)));
+    blend(
+      pen,
+      bitmap(plane, (n) => within(n) && REGION_COLOR),
+      place.box,
+      0.55,
+    );
+  }
+  if ($("show-cursor").checked) paintCursor(pen, plane, place, scene.point);
+  const { clientWidth: width, clientHeight: height } = pen.canvas;
+  plane.across.marks.forEach((mark, n) => write(pen, mark, n ? width - 8 : 8, height / 2));
+  plane.down.marks.forEach((mark, n) => write(pen, mark, width / 2, n ? height - 8 : 9));
+  write(pen, `${plane.name} ${plane.slice}`, 5, 9, "left");
+}
+
+/** Scales side by side, each `{low, high, color(value), label}`. */
+export function paintLegend(scales) {
+  const pen = cleared($("legend"));
+  const [room, length] = [0.42 * $("legend").clientWidth, 128];
+  scales.forEach(({ low, high, color, label }, place) => {
+    const left = place * room + 62;
+    const colors = bitmap({ across: { count: length }, down: { count: 1 } }, (n) =>
+      color(low + ((n + 0.5) / length) * (high - low)),
+    );
+    pen.drawImage(colors, left, 7, length, 12);
+    write(pen, format(low, 4), left - 5, 13, "right");
+    write(pen, `${format(high, 4)}   ${label}`, left + length + 5, 13, "left");
+  });
+}
+
+export function imageScale([low, high], label) {
+  const [step, table] = [stepIn([low, high]), colorTable()];
+  return { low, high, label, color: (value) => table[step(value)] };
+}
+
+/** The visible planes over their scales, as the address of a PNG. */
+export function picture() {
+  const planes = [...$("planes").children].filter((canvas) => !canvas.hidden);
+  const sheet = element("canvas", {
+    width: $("legend").width,
+    height: planes[0].height + $("legend").height,
+  }).getContext("2d");
+  sheet.fillRect(0, 0, sheet.canvas.width, sheet.canvas.height);
+  for (const canvas of planes) sheet.drawImage(canvas, Math.round(canvas.offsetLeft * devicePixelRatio), 0);
+  sheet.drawImage($("legend"), 0, planes[0].height);
+  return sheet.canvas.toDataURL("image/png");
+}

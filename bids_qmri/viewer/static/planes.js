@@ -1,0 +1,75 @@
+// The three planes: fetching what has changed in them, and the readout under them.
+
+import { call } from "./api.js";
+import { caption, imageLayer, windowOf } from "./display.js";
+import { download, stem } from "./files.js";
+import { PLANES, planeOf, plus, toVoxel, toWorld } from "./geometry.js";
+import { currentOverlay } from "./overlay.js";
+import { imageScale, paintLegend, paintPlane, picture } from "./paint.js";
+import { movedSource } from "./register.js";
+import { $, fill, format, onClick, state } from "./state.js";
+
+const held = new Map(PLANES.map((name) => [name, {}])); // for each layer of a plane: {key, pixels}
+
+function inWorld({ image, across, down, voxelAt }) {
+  const origin = toWorld(image, voxelAt(0, 0));
+  const step = (column, row) => plus(toWorld(image, voxelAt(column, row)), origin, -1);
+  return { origin, across: step(1, 0), down: step(0, 1), width: across.count, height: down.count };
+}
+
+/** The pixels of the `drawn` layers in each plane, and all layers' values at the point. */
+async function fetchFrame(planes, layers, drawn, point) {
+  const keyOf = (plane, name) => JSON.stringify([inWorld(plane), layers[name]]);
+  const stale = (plane) => drawn.filter((name) => held.get(plane.name)[name]?.key !== keyOf(plane, name));
+  const frame = await call("frame", {
+    layers,
+    point,
+    planes: planes.map((plane) => ({ ...inWorld(plane), layers: stale(plane) })),
+  });
+  const pixels = planes.map((plane, n) => {
+    const own = held.get(plane.name);
+    for (const [name, values] of Object.entries(frame.planes[n]))
+      own[name] = { key: keyOf(plane, name), pixels: values };
+    return Object.fromEntries(drawn.map((name) => [name, own[name].pixels]));
+  });
+  return { pixels, values: frame.values };
+}
+
+function showReadout({ image, point, overlay }, layer, values) {
+  const voxel = toVoxel(image, point);
+  const [x, y, z] = toWorld(image, voxel).map((mm) => mm.toFixed(1));
+  const named = overlay
+    ? [
+        [overlay.map, values.map],
+        [overlay.gate, values.gate],
+      ].filter(([map]) => map)
+    : [];
+  fill($("voxel"), voxel.join(", "));
+  $("position").textContent = `x ${x}  y ${y}  z ${z} mm`;
+  $("value").textContent =
+    `${format(values.image)} ${layer.percent ? "%" : image.units.replace("arbitrary", "")}`.trim();
+  $("change").textContent = layer.baseline ? `Change ${format(values.change, 3)} %` : "";
+  $("overlay-value").textContent = named.map(([map, value]) => `${map.name} ${format(value, 4)}`).join(" · ");
+}
+
+export async function showPlanes() {
+  const [{ image, point }, layer] = [state, imageLayer()];
+  for (const name of PLANES) $(name).hidden = Boolean(state.enlarged) && name !== state.enlarged;
+  const planes = PLANES.filter((name) => !$(name).hidden).map((name) => planeOf(image, name));
+  const [window, overlay, source] = await Promise.all([windowOf(layer), currentOverlay(), movedSource()]);
+  const scene = { image, point, window, overlay, sourceWindow: source?.window };
+  const layers = { image: layer, ...overlay?.layers };
+  const drawn = ["image"];
+  if (layer.baseline) layers.change = { ...layer, percent: true };
+  if (source) layers.source = source.layer;
+  if (source || (overlay && !$("hide-overlay").checked)) drawn.push(source ? "source" : "overlay");
+  const { pixels, values } = await fetchFrame(planes, layers, drawn, toWorld(image, toVoxel(image, point)));
+  planes.forEach((plane, n) => paintPlane(plane, pixels[n], scene));
+  const scales = source ? [] : [imageScale(window, caption(layer))];
+  if (drawn.includes("overlay")) scales.push({ ...overlay, label: `${overlay.count} voxels of ${overlay.map.name}` });
+  paintLegend(scales);
+  showReadout(scene, layer, values);
+  return overlay;
+}
+
+onClick({ "save-png": () => download(picture(), `${stem(state.image)}.png`) });
