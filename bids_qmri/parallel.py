@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CPU_VARIABLES = ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS")
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -36,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def _cgroup_values(name: str, legacy_controller: str = "") -> Iterator[list[str]]:
     """The words of a limit file in this process's control group and in each group above it."""
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             if legacy_controller in controllers.split(","):
                 relative = Path(group.lstrip("/"))
@@ -52,7 +53,7 @@ def granted_cpus() -> int:
     for quota, period in (*_cgroup_values("cpu.max"), *(quota + period for quota, period in legacy)):
         if quota.isdigit():
             limits.append(math.ceil(int(quota) / int(period)))
-    limits += [int(count) for name in ("SLURM_CPUS_PER_TASK", "NSLOTS") if (count := os.getenv(name, "")).isdigit()]
+    limits += [int(count) for name in CPU_VARIABLES if (count := os.getenv(name, "")).isdigit()]
     return max(1, min(limits))
 
 

@@ -20,8 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = from_arguments(Settings, args)
     from bids_qmri.cli.scratch import scratch_folder
+    from bids_qmri.workflows.cluster import one_cluster
 
-    with scratch_folder(settings.work_dir, args.bids_dir):
+    with scratch_folder(settings.work_dir, args.bids_dir), one_cluster():
         if args.level == "participant":
             from bids_qmri.workflows.participant import run_participant
 

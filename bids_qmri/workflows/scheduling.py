@@ -5,16 +5,17 @@ import multiprocessing
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import TypeVar
 
 from bids_qmri.errors import InputError
 from bids_qmri.parallel import granted_cpus, granted_memory_mb, thread_limit
 from bids_qmri.progress import configure_logging, track
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.cluster import run_on_cluster
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,13 +38,13 @@ def share_out(tasks: int, settings: Settings, memory_mb: int) -> tuple[int, int]
 
 
 def _call(
-    function: Callable[[Item], Result], item: Item, threads: int | None, log_level: int | None = None
+    function: Callable[[Item], Result], item: Item, threads: int, log_level: int | None = None
 ) -> Result | Exception:
-    """One task, with its failure as its result. Without a thread count, a cluster's worker takes what it was granted."""
+    """One task, with its failure as its result."""
     if log_level is not None:
         configure_logging(log_level)
     try:
-        with thread_limit(threads or min(granted_cpus(), MOST_THREADS)):
+        with thread_limit(threads):
             return function(item)
     except Exception as error:
         return error
@@ -89,54 +90,13 @@ def _run_in_processes(
                 pool.shutdown()
 
 
-@contextmanager
-def _dask_client(settings: Settings, tasks: int, memory_mb: int) -> Iterator[Any]:
-    try:
-        from dask_jobqueue import SLURMCluster
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install bids_qmri with its `cluster` extra.") from None
-    with ExitStack() as stack:
-        try:
-            address: Any = settings.scheduler
-            if address == "slurm":  # queue, account and wall time come from Dask's own jobqueue.yaml
-                memory = f"{settings.mem_mb or int(1.3 * memory_mb)}MiB"
-                size = {"cores": 1, "processes": 1, "job_cpu": settings.omp_nthreads or 2, "memory": memory}
-                address = stack.enter_context(SLURMCluster(**size, scheduler_options={"dashboard_address": None}))
-                address.adapt(minimum_jobs=1, maximum_jobs=min(tasks, settings.slurm_jobs))
-            client = stack.enter_context(Client(address, timeout=20))
-        except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(
-                f"--scheduler {settings.scheduler} cannot be used ({error}). Check that it is running."
-            ) from None
-        yield client
-
-
-def _run_on_dask(
-    function: Callable[[Item], Result], items: Sequence[Item], settings: Settings, memory_mb: int
-) -> list[Result | Exception]:
-    """Dask gives the task of a worker that dies to another."""
-    results: list[Result | Exception] = []
-    with _dask_client(settings, len(items), memory_mb) as client:
-        log.info("Sending %d task(s) to the cluster; its workers log the steps", len(items))
-        threads = settings.omp_nthreads or (None if settings.scheduler == "slurm" else 1)
-        futures = [client.submit(_call, function, item, threads, log.getEffectiveLevel(), pure=False) for item in items]
-        for future in track(futures, "Subjects"):
-            try:
-                results.append(future.result())
-            except Exception as error:
-                results.append(
-                    InputError(f"The cluster gave up on it ({type(error).__name__}). See the workers' logs.")
-                )
-    return results
-
-
 def run_each(
     function: Callable[[Item], Result], items: Sequence[Item], settings: Settings, memory_mb: int
 ) -> list[Result | Exception]:
     """Apply a function to each item, of which each needs `memory_mb`. A failure is returned, and stops no other."""
     if settings.scheduler and items:
-        return _run_on_dask(function, items, settings, memory_mb)
+        tasks = [partial(_call, function, item) for item in items]
+        return run_on_cluster(tasks, settings, memory_mb, settings.omp_nthreads or MOST_THREADS)
     workers, threads = share_out(len(items), settings, memory_mb)
     if workers > 1:
         return _run_in_processes(function, items, workers, threads)
