@@ -12,7 +12,7 @@ from scipy import ndimage
 from bids_qmri.errors import InputError
 from bids_qmri.parallel import map_chunks
 
-VOXELS_PER_CHUNK = 4096
+VOXELS_PER_CHUNK = 512  # few enough for their series to stay in the cache
 NEGLIGIBLE = 1e-7  # of a series' length: what single precision leaves of a series that is explained in full
 
 
@@ -40,11 +40,13 @@ def independent_basis(terms: np.ndarray) -> np.ndarray:
 def unit_residuals(series: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row without its part in `basis`, scaled to length 1, and its length before that; NaN if nothing is left."""
     with np.errstate(invalid="ignore"):
-        series = np.asarray(series, float)
-        residuals = series - (series @ basis) @ basis.T
-        lengths = np.linalg.norm(residuals, axis=-1)
-        lengths = np.where(lengths > NEGLIGIBLE * np.linalg.norm(series, axis=-1), lengths, np.nan)
-        return residuals / lengths[..., None], lengths
+        residuals = np.array(series, float, order="C")
+        least = NEGLIGIBLE * np.sqrt(np.vecdot(residuals, residuals))
+        residuals -= np.dot(residuals @ basis, basis.T)
+        lengths = np.sqrt(np.vecdot(residuals, residuals))
+        lengths = np.where(lengths > least, lengths, np.nan)
+        residuals *= 1 / lengths[..., None]
+        return residuals, lengths
 
 
 def median_of_three(reference: np.ndarray) -> np.ndarray:
@@ -89,10 +91,10 @@ def partial_correlation(series: np.ndarray, reference: np.ndarray, nuisance: np.
     """Correlate a series (..., volumes) with the reference, after removing the nuisance terms from both."""
     used, basis, direction, length = _prepared(reference, nuisance)
     flat = series.reshape(-1, len(reference))
-    maps = np.empty((2, len(flat)), np.float32)
+    maps, columns = np.empty((2, len(flat)), np.float32), slice(None) if used.all() else used
 
     def correlate(start: int, stop: int) -> None:
-        residuals, lengths = unit_residuals(flat[start:stop, used], basis)
+        residuals, lengths = unit_residuals(flat[start:stop, columns], basis)
         r = np.clip(residuals @ direction, -1, 1)
         maps[:, start:stop] = r, r * lengths / length
 
