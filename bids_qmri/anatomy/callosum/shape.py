@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.special import erf
 from skimage.graph import MCP_Geometric, route_through_array
 from skimage.measure import find_contours
 
@@ -18,6 +19,7 @@ LINE_SMOOTHING = 4.0
 CHORD_STEPS = np.arange(0.25, 70, 0.5)
 CHORD_TURNS = np.radians(np.arange(-30, 31, 10))
 TIP_PIXELS = 6  # where the two surfaces meet, and so are not each other's opposite
+BLUR_VOXELS = 0.5  # standard deviation of averaging over a voxel and then interpolating linearly
 HOOK_PREFERENCE = 0.7  # of two far points in front, the one further back is the rostrum's tip
 END_WIDENING = 0.45  # growth of the inscribed radius along a path that is still leaving a corner or a cap
 
@@ -152,6 +154,18 @@ def _inner_bend(support: np.ndarray) -> np.ndarray | None:
     return pixels[pixels[:, 0] == pixels[-1, 0]].mean(0) + np.array([columns[-len(front)] + 0.5, 0])
 
 
+def _end_coverage(on_line: np.ndarray, chords: np.ndarray, voxel: float) -> np.ndarray:
+    """The share of each chord's sum that is left where blur carries the rest out through an end of the callosum.
+
+    Blur across the line keeps the sum, but blur along it scales the sum and the fraction on the line alike. So the
+    share is that fraction, over what a band this thick has there, relative to the first point clear of the end.
+    """
+    blur = BLUR_VOXELS * voxel
+    filled = np.maximum(on_line, 1e-6) / erf(np.maximum(chords, 1e-6) / (np.sqrt(8) * blur))
+    reach, points = min(int(np.ceil(3 * blur)), len(chords) // 2), np.arange(len(chords))
+    return np.clip(filled / filled[np.clip(points, reach, len(chords) - 1 - reach)], 0.5, 1)
+
+
 def _without_ripple(thickness: np.ndarray, voxel: float) -> np.ndarray:
     """Thickness smoothed over a voxel's length, at which an oblique border ripples. Tips and gaps are left alone."""
     inner = np.isfinite(thickness)
@@ -183,9 +197,11 @@ def describe_shape(section: Section) -> Shape:
     in_gap = (_at(section.core.astype(float), line) == 0) & (section.pieces > 1)
     nearest = np.full(weights.shape, -1)
     nearest[weights > 0] = KDTree(line).query(np.argwhere(weights > 0))[1]
+    voxel, median = section.voxel_mm / PIXEL_MM, (up + down)[best]
+    whole = np.array([*thickness, median]) / _end_coverage(_at(weights, line), median, voxel)
     return Shape(
         line,
-        _without_ripple(np.where(in_gap, np.nan, [*thickness, (up + down)[best]]), section.voxel_mm / PIXEL_MM),
+        _without_ripple(np.where(in_gap, np.nan, whole), voxel),
         np.array([*across, fan[best]]),
         _contours(section.core, weights, min(section.threshold, 0.5)),
         nearest,

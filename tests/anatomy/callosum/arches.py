@@ -12,14 +12,20 @@ CORNER = np.array([-60.0, -16.0])
 
 
 class Arch:
-    """A band about an elliptic arc, with flat ends. `hook` carries its front end on, like a rostrum."""
+    """A band about an elliptic arc, with flat ends. `hook` carries its front end on, like a rostrum.
 
-    def __init__(self, hook=0.0):
+    With `taper`, the ends come to a point over that many mm instead.
+    """
+
+    def __init__(self, hook=0.0, taper=0.0):
         self.t = np.linspace(0, 1, 1500)
         angle = -hook + self.t * (np.pi + hook)
         self.line = np.stack([-5 + 33 * np.cos(angle), 6 + 21 * np.sin(angle)], 1)
         self.thickness = 7.5 + 2.5 * np.cos(2 * np.pi * self.t) + 0.6 * np.sin(4 * np.pi * self.t)
-        self.area = np.linalg.norm(np.gradient(self.line, axis=0), axis=1) @ self.thickness
+        steps = np.linalg.norm(np.gradient(self.line, axis=0), axis=1)
+        if taper:
+            self.thickness *= np.minimum(np.minimum(steps.cumsum(), steps[::-1].cumsum()[::-1]) / taper, 1)
+        self.area = steps @ self.thickness
 
     def thickness_at(self, y, z):
         return self.thickness[KDTree(self.line).query(np.stack([y, z], -1))[1]]

@@ -13,7 +13,7 @@ from bids_qmri.anatomy.template import default_template
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Image
 from bids_qmri.settings.callosum import CallosumSettings
-from tests.anatomy.callosum.arches import ARCH, HOOKED
+from tests.anatomy.callosum.arches import ARCH, HOOKED, Arch
 
 
 def measure(image, to_template=None, maps=None, csf=None, **settings):
@@ -37,10 +37,17 @@ def test_area_and_thickness_of_arches(arch, voxel, fornix):
     assert callosum.flags == []
     assert callosum.summary["area_mm2"] == pytest.approx(arch.area, rel=0.02)
     assert (callosum.summary["detached_mni_mm2"] > 50) == bool(fornix)
-    points = profile(callosum)[1:-1]  # the outer two lie in the blur of the cut-off ends
+    points = profile(callosum)
     truth = arch.thickness_at(points.y_mni, points.z_mni)
     for surface in ("upper", "lower", "median"):
         assert abs(points[f"thickness_{surface}_mm"] - truth).max() < 0.3
+
+
+@pytest.mark.parametrize("voxel", [1, 2])
+def test_pointed_ends_are_not_thickened(voxel):
+    arch = Arch(taper=15)
+    ends = profile(measure(arch.image(voxel))).iloc[[0, -1]]
+    assert abs(ends.thickness_median_mm - arch.thickness_at(ends.y_mni, ends.z_mni)).max() < 0.3
 
 
 def test_native_measures_follow_the_affine(oblique):
