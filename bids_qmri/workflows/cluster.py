@@ -5,6 +5,7 @@ memory, and a worker that dies takes one task with it, which goes to another.
 """
 
 import io
+import itertools
 import logging
 import pickle
 import subprocess
@@ -95,22 +96,20 @@ class _Slurm:
         stack.callback(self._close)
         self.most_jobs, self.last_look = settings.slurm_jobs, time.monotonic()
         self.joined: set[str] = set()
-        self.stillborn = 0
+        self.numbers, self.stillborn = itertools.count(1), 0
 
     def _close(self) -> None:
         with suppress(AssertionError):  # Dask's answer to a job that sbatch refused
             self.cluster.close()
 
-    def _scale(self, jobs: int) -> None:
-        async def submit() -> None:
-            self.cluster.scale(jobs)
-            await self.cluster  # raises what sbatch says
+    def _submit(self, jobs: int) -> None:
+        """Unlike Dask's `scale`, this never reuses the name of a job that ended, and raises what sbatch says."""
 
-        try:  # a trial first, since Dask logs a traceback for each job that is refused
-            trial = ["sbatch", "--test-only"]
-            tried = subprocess.run(trial, input=self.cluster.job_script(), capture_output=True, text=True, check=False)
-            if tried.returncode:
-                raise RuntimeError(tried.stderr)
+        async def submit() -> None:
+            self.cluster.worker_spec |= {f"worker-{next(self.numbers)}": self.cluster.new_spec for _ in range(jobs)}
+            await self.cluster
+
+        try:
             self.cluster.sync(submit)
         except (OSError, RuntimeError, ValueError) as error:
             said = str(error).rpartition("stderr:")[2].strip()
@@ -125,8 +124,8 @@ class _Slurm:
             return []
         self.last_look = time.monotonic()
         queue = subprocess.run(["squeue", "--me", "-h", "-o", "%A"], capture_output=True, text=True, check=False)
-        jobs = {} if queue.returncode else dict(self.cluster.workers)
-        return [name for name, job in jobs.items() if job.job_id not in queue.stdout.split()]
+        queued = {name for name, job in dict(self.cluster.workers).items() if job.job_id in queue.stdout.split()}
+        return [] if queue.returncode else [name for name in self.cluster.worker_spec if name not in queued]
 
     def provide(self, tasks: int, connected: Sequence[str]) -> None:
         """Keep a job for each task, up to the limit, and replace the jobs that end."""
@@ -141,9 +140,8 @@ class _Slurm:
                 )
             for name in ended:
                 self.cluster.worker_spec.pop(name, None)
-        wanted = min(tasks, self.most_jobs)
-        if ended or wanted > len(self.cluster.worker_spec):
-            self._scale(max(wanted, len(self.cluster.worker_spec)))
+        if (missing := min(tasks, self.most_jobs) - len(self.cluster.worker_spec)) > 0:
+            self._submit(missing)
 
 
 @dataclass
@@ -175,6 +173,7 @@ class _Connection:
                 f"--scheduler {settings.scheduler} cannot be used ({error}). Check the address, and that it is running."
             ) from None
         self.job_mb = job_mb
+        log.info("Subjects go to the cluster's workers as they come free; the workers log the steps")
 
     def workers(self, tasks: int) -> dict[str, int]:
         """The threads of each worker that is there now and has our version, by address."""
@@ -290,7 +289,6 @@ def run_on_cluster(tasks: Sequence[Task], settings: Settings, memory_mb: int, mo
         connection.open(settings, memory_mb)
         from distributed import CancelledError
 
-        log.info("Sending %d task(s) to the cluster as workers come free; they log the steps", len(tasks))
         batch = _Batch(tasks, connection.client, most_threads)
         try:
             with connection.client.as_current():

@@ -153,15 +153,15 @@ def test_an_address_without_a_scheduler_is_explained(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("sbatch", "message"),
-    [("echo Invalid account >&2; exit 1", "Invalid account"), ("echo Submitted batch job 7", "end before")],
+    ("sbatch", "message", "jobs"),
+    [("echo Invalid account >&2; exit 1", "Invalid account", 1), ("echo Submitted batch job 7", "end before", 3)],
 )
-def test_slurm_jobs_that_are_refused_or_never_connect(sbatch, message, tmp_path, monkeypatch):
+def test_slurm_jobs_that_are_refused_or_never_connect(sbatch, message, jobs, tmp_path, monkeypatch):
     import dask.config
     import dask_jobqueue  # noqa: F401  (registers its defaults)
 
     for name, script in {
-        "sbatch": f'[ -f "$1" ] || cat > {tmp_path}/job; {sbatch}',
+        "sbatch": f'cat "$1" >> {tmp_path}/job; {sbatch}',
         "squeue": "",
         "scancel": "",
     }.items():
@@ -174,3 +174,4 @@ def test_slurm_jobs_that_are_refused_or_never_connect(sbatch, message, tmp_path,
         run_each(str, [1], Settings(scheduler="slurm", omp_nthreads=3), 5000)
     job = (tmp_path / "job").read_text()
     assert "--cpus-per-task=3" in job and "--nthreads 3" in job and "--mem=6500M" in job
+    assert job.count("#SBATCH -J") == jobs  # one that ends is replaced
