@@ -25,6 +25,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     options: dict[str, Any] = {
         "nogil": True,
+        # A kernel that is called, not inlined, runs as other machine code when fresh than from the cache, and rounds
+        # differently. The first run would then not equal the next.
+        "forceinline": True,
         "error_model": "numpy",
         "fastmath": {"contract", "reassoc", "arcp", "nsz"},
     }

@@ -1,6 +1,8 @@
-"""The CPUs and memory that containers and schedulers grant, on fake control groups."""
+"""Kernels, and the CPUs and memory that containers and schedulers grant, on fake control groups."""
 
 import os
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import psutil
@@ -10,6 +12,20 @@ from bids_qmri import parallel
 
 GIB = 2**30
 V2, V1 = "0::/job/step\n", "5:memory:/job/step\n3:cpu,cpuacct:/job/step\n1:name=systemd:/\n0::/\n"
+FIT = """
+import numpy as np
+from bids_qmri.models.decay import fit_decay
+times = np.arange(1, 9) * 0.0025
+echoes = 500 * np.exp(-20 * times)[:, None] + np.random.default_rng(0).normal(0, 9, (8, 600))
+print(fit_decay(echoes, [times[:4], times[4:]]).r2star.tolist())
+"""
+
+
+def test_fresh_and_cached_kernels_give_the_same_bits(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", FIT], env=environment) for _ in range(2))
+    assert list(tmp_path.rglob("*.nbc"))
+    assert fresh == cached
 
 
 @pytest.fixture
