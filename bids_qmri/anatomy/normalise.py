@@ -8,24 +8,28 @@ from scipy.spatial.transform import Rotation
 
 from bids_qmri.anatomy.template import WORKING_VOXEL_MM, Template
 from bids_qmri.errors import InputError
-from bids_qmri.imaging.deform import register_deformable
+from bids_qmri.imaging.deform import register_deformable, unfolded
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes
 from bids_qmri.imaging.register import Matcher, Pyramid, can_register, random_points
 from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth import smooth, weighted_smooth
-from bids_qmri.imaging.warp import Warp, transform_points
+from bids_qmri.imaging.warp import Warp, compose, transform_points
 
 LEAST_EXTENT_MM = 50
 TYPICAL_SCALE = 0.92  # MNI152 is larger than most brains
-SCHEDULE = ((8.0, 10), (4.0, 24), (2.0, 14))
+# The coarse levels move only the interior, for large ventricles: blurred, the scalp would mislead the brain's surface.
+INTERIOR_SCHEDULE, SCHEDULE = ((8.0, 10), (4.0, 8)), ((4.0, 6), (2.0, 16))
+INTERIOR_MM = 20.0
+INFLATION_MM = 5.0
 BRIGHTEST = 1.6  # times the local level; fat and vessels are cut off there
 DETAIL_FWHM_MM = 30.0
 ATTEMPTS = 12
 # Correlation with the template after the affine: T1-weighted heads reach 0.6 to 0.8, and wrong poses stay under 0.3.
 LEAST_LIKENESS, CLEAR_LIKENESS = 0.3, 0.5
 RIM_MM = 4.0  # of CSF and skull around the brain, which holds its surface in place
+SCALP_MM = 25.0  # from the brain to beyond the skin
 
 
 class NoBrainError(InputError):
@@ -69,7 +73,7 @@ def _detail(level: Image) -> Image:
 
 
 def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndarray:
-    """Climb from many starts and refine the best, until the brain's structure clearly matches or the attempts run out."""
+    """Climb from many starts and refine the best, until the brain clearly matches or the attempts run out."""
 
     def points(rim: float, count: int) -> np.ndarray:
         return random_points(template.distance.with_data(template.distance.data < rim), count)
@@ -109,7 +113,13 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
         highest = likeness(affine)
     if highest < LEAST_LIKENESS:
         raise NoBrainError(f"nothing in it resembles the template (correlation {highest:.2f})")
-    return affine
+    # Inner structure alone leaves a high-domed brain too small, so skull and scalp have a say in the end.
+    distance, height = template.distance, template.distance.grid.positions()[..., 2]
+    vault = random_points(
+        distance.with_data((distance.data < RIM_MM) | ((distance.data < SCALP_MM) & (height > 0))), 30_000
+    )
+    whole = Matcher(fixed.at(4.0), moving.at(4.0), imaged(vault, affine), 24).align(affine, 12, 40, 0.01).transform
+    return whole if likeness(whole) > 0.6 * highest else affine
 
 
 def _pyramids(head: Image, template: Template) -> tuple[Pyramid, Pyramid]:
@@ -145,4 +155,26 @@ def normalise(head: Image, template: Template, affine: np.ndarray | None = None)
         source = source.with_data(np.where(source.data < SIGNAL_SHARE, source.data, 2 - source.data))
     target, source = (each.with_data(each.data.clip(0, BRIGHTEST)) for each in (target, source))
     weight = distance.with_data(np.clip((RIM_MM - distance.data) / 2 + 0.5, 0, 1))
-    return Warp.from_displacement(affine, register_deformable(target, source, weight, SCHEDULE))
+    interior = distance.with_data((distance.data < -INTERIOR_MM).astype(np.float32))
+    start = register_deformable(target, source, interior, INTERIOR_SCHEDULE)
+    start = start.with_data(
+        start.data * np.clip(-resample(distance, start.grid, fill=None).data / INTERIOR_MM, 0, 1)[..., None]
+    )
+    return Warp.from_displacement(affine, register_deformable(target, source, weight, SCHEDULE, start=start))
+
+
+def upper_surface(template: Template) -> np.ndarray:
+    """The outermost voxels of the template's brain above the temporal lobes, which are all cortex or CSF."""
+    return (abs(template.distance.data + 1) < 1) & (template.distance.grid.positions()[..., 2] > 10)
+
+
+def inflated(warp: Warp, template: Template, too_tight: np.ndarray) -> Warp:
+    """The warp with the brain's surface pushed outwards around the marked voxels of `upper_surface`."""
+    distance = template.distance
+    near, surface = (smooth(distance.with_data(each), 16.0).data for each in (too_tight, upper_surface(template)))
+    push = INFLATION_MM * np.tanh(4 * near / surface.max())
+    outwards = np.stack(np.gradient(smooth(distance, 8.0).data, *distance.grid.voxel_size), -1)
+    step = distance.with_data(push[..., None] * outwards @ (distance.affine[:3, :3] / distance.grid.voxel_size).T)
+    return Warp.from_displacement(
+        warp.affine, unfolded(compose(resample(step, warp.forward.grid, fill=0), warp.forward))
+    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_qmri.anatomy.normalise import NoBrainError, normalise
+from bids_qmri.anatomy.normalise import NoBrainError, inflated, normalise, upper_surface
 from bids_qmri.anatomy.priors import class_priors
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
 from bids_qmri.imaging.image import Image, bounding_box
@@ -18,12 +18,15 @@ from bids_qmri.parallel import map_chunks
 
 REGION_MM = 7.0  # beyond the template's brain
 FIT_VOXELS = 100_000
+LOW_DISCREPANCY = 1.2207440846 ** -np.arange(1.0, 4)  # spreads a sample evenly over three dimensions
 FIT_ROUNDS = 24
 MRF_SWEEPS = 3
 VOXELS_PER_CHUNK = 1 << 14
 KNOTS_PER_FWHM = 1.5
 # Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
 NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
+MOST_BARE_WHITE_MATTER = 0.05
+INFLATIONS = 2
 PLAUSIBLE_LITRES = (0.7, 1.8)
 
 
@@ -44,13 +47,17 @@ class SegmentationOptions:
 
 @dataclass(frozen=True)
 class Segmentation:
-    """Tissue fractions and the brain mask on the channels' grid, the warp from MNI space, and how far to trust them."""
+    """Tissue fractions and the brain mask on the channels' grid, the warp from MNI space, and how far to trust them.
+
+    `bare_white_matter` is the share of the upper brain's surface that is white matter, as where cortex was cut off.
+    """
 
     probabilities: dict[str, Image]
     brain_mask: Image
     warp: Warp
     template_dice: float
     brain_coverage: float
+    bare_white_matter: float
     warnings: tuple[str, ...] = ()
 
     def volumes_ml(self) -> dict[str, float]:
@@ -97,7 +104,9 @@ def _select_region(channels: Sequence[Image], warp: Warp, template: Template, us
 
 def _fit_mixture(region: _Region, options: SegmentationOptions) -> tuple[TissueMixture, np.ndarray]:
     """The mixture, and the region's values freed of bias and scaled to white matter."""
-    chosen = np.sort(np.random.default_rng(0).permutation(len(region.points))[:FIT_VOXELS])
+    # A hash of each voxel's index picks the sample, so that a slightly different region keeps nearly the same one.
+    voxels = np.argwhere(region.mask.data) + np.array([part.start for part in region.box])
+    chosen = np.flatnonzero(voxels @ LOW_DISCREPANCY % 1 < FIT_VOXELS / len(voxels))
     raw, log_priors = region.values[:, chosen], region.log_priors[:, chosen]
     priors, points = np.exp(log_priors), region.points[chosen]
     white = priors[WM] > 0.8 * priors[WM].max()
@@ -187,6 +196,11 @@ def _checked(result: Segmentation) -> Segmentation:
         warnings.append(
             f"White matter matches the template poorly (Dice {result.template_dice:.2f}). Look at the outlines."
         )
+    if result.bare_white_matter > MOST_BARE_WHITE_MATTER:
+        warnings.append(
+            f"{result.bare_white_matter:.0%} of the upper brain's surface is white matter, so cortex may be cut off. "
+            "Look at the outlines."
+        )
     if result.brain_coverage < 0.97:
         warnings.append(f"The images cover {result.brain_coverage:.0%} of the brain, so tissue volumes are too small.")
     elif not PLAUSIBLE_LITRES[0] < litres < PLAUSIBLE_LITRES[1]:
@@ -207,17 +221,11 @@ def dice(first: np.ndarray, second: np.ndarray) -> float:
     return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
 
 
-def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:
-    """Segment images on one grid, such as a T1w image, or R1 and MTsat with the air set to zero.
-
-    The first channel guides the warp to the template. NaN marks what was not imaged. Raises NoBrainError.
-    """
-    options, template, grid = options or SegmentationOptions(), default_template(), channels[0].grid
-    warp = normalise(channels[0], template)
-    if options.priors:
-        own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
-        template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
-    region = _select_region(channels, warp, template, options.mask)
+def _segment_with(
+    warp: Warp, channels: Sequence[Image], template: Template, options: SegmentationOptions
+) -> tuple[Segmentation, np.ndarray]:
+    """The segmentation under one warp, and where the template's surface has white matter."""
+    grid, region = channels[0].grid, _select_region(channels, warp, template, options.mask)
     mixture, values = _fit_mixture(region, options)
     parts, brain = _clean_up(
         _classify(region, mixture, values, options.mrf), float(grid.voxel_size.mean()), options.cleanup
@@ -231,7 +239,25 @@ def segment_head(channels: Sequence[Image], options: SegmentationOptions | None 
 
     probabilities = {tissue: uncropped(part) for tissue, part in zip(TISSUES, parts, strict=True)}
     in_subject = warp.subject_points(template.brain.grid)
-    seen = np.isfinite(sample(channels[0], in_subject, 0))
-    overlap = dice(sample(probabilities["WM"], in_subject, fill=0) > 0.5, (template.priors["WM"].data > 0.5) & seen)
-    coverage = float(seen[template.brain.data > 0.5].mean())
-    return _checked(Segmentation(probabilities, uncropped(brain), warp, overlap, coverage))
+    seen, white = np.isfinite(sample(channels[0], in_subject, 0)), sample(probabilities["WM"], in_subject, fill=0) > 0.5
+    overlap, surface = dice(white, (template.priors["WM"].data > 0.5) & seen), upper_surface(template) & seen
+    coverage, bare = float(seen[template.brain.data > 0.5].mean()), float(white[surface].sum() / max(surface.sum(), 1))
+    return Segmentation(probabilities, uncropped(brain), warp, overlap, coverage, bare), white & surface
+
+
+def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:
+    """Segment images on one grid, such as a T1w image, or R1 and MTsat with the air set to zero.
+
+    The first channel guides the warp to the template. NaN marks what was not imaged. Raises NoBrainError.
+    """
+    options, template = options or SegmentationOptions(), default_template()
+    warp = normalise(channels[0], template)
+    if options.priors:
+        own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
+        template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
+    result, bare = _segment_with(warp, channels, template, options)
+    for _ in range(INFLATIONS):
+        if result.bare_white_matter < MOST_BARE_WHITE_MATTER or result.template_dice < NO_BRAIN_DICE:
+            break
+        result, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options)
+    return _checked(result)

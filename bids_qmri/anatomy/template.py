@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 from bids_qmri.errors import InputError
@@ -44,7 +45,10 @@ def embedded_image(ending: str) -> Image:
 def default_template() -> Template:
     """MNI152NLin2009cAsym at 2 mm, which needs no network."""
     priors = {tissue: embedded_image(f"res-02_label-{tissue}_probseg") for tissue in TISSUES}
-    return Template(DEFAULT_SPACE, embedded_image("res-02_T1w"), embedded_image("res-02_desc-brain_mask"), priors)
+    # The mask file lies 1 mm to the left of, behind and below the anatomy.
+    mask = embedded_image("res-02_desc-brain_mask")
+    centred = resample(mask, mask.grid, from_matvec(np.eye(3), [-1, -1, -1]), fill=0).data >= 0.5
+    return Template(DEFAULT_SPACE, embedded_image("res-02_T1w"), mask.with_data(centred.astype(np.float32)), priors)
 
 
 def load_template(name: str) -> Template:

@@ -1,5 +1,6 @@
 """Diffeomorphic registration: small smooth steps, composed, from coarse to fine."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -64,9 +65,14 @@ def _coarsen_channels(image: Image, size: float) -> Image:
     return levels[0].with_data(np.stack([level.data for level in levels], -1))
 
 
+@functools.lru_cache(maxsize=2)
+def _edge_gain(shape: tuple[int, ...], sigma: float) -> np.ndarray:
+    return 1 / gaussian(np.ones(shape, np.float32), sigma)
+
+
 def _relax(field: np.ndarray, sigma: float) -> np.ndarray:
     """Smooth a displacement without pulling it to zero at the edge."""
-    return gaussian(field, sigma) / gaussian(np.ones((*field.shape[:3], 1), np.float32), sigma)
+    return gaussian(field, sigma) * _edge_gain(field.shape, sigma)
 
 
 def unfolded(displacement: Image) -> Image:

@@ -15,8 +15,10 @@ from isal import igzip, isal_zlib
 from bids_qmri.errors import InputError
 from bids_qmri.files import atomic_path, require_file
 from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.parallel import kernel
 
 log = logging.getLogger(__name__)
+TILE = 8
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
@@ -95,11 +97,24 @@ def placement_warning(path: Path) -> str | None:
     return None
 
 
+@kernel
+def _reverse_axes(source: np.ndarray, result: np.ndarray) -> None:
+    """Copy a 3D array to its transpose, in tiles that stay in the cache."""
+    for j in range(source.shape[1]):
+        for first in range(0, source.shape[0], TILE):
+            rows = source[first : first + TILE, j]
+            for k in range(source.shape[2]):
+                target = result[k, j, first : first + TILE]
+                for i in range(len(target)):
+                    target[i] = rows[i, k]
+
+
 def _relaid(source: np.ndarray, dtype: Any) -> np.ndarray:
-    """A C-ordered copy, made plane by plane so that swapping the axis order stays in the cache."""
-    result = np.empty(source.shape, dtype)
-    for index in range(source.shape[1]):
-        result[:, index] = source[:, index]
+    """A C-ordered copy. NIfTI stores its first axis fastest, so large images take a compiled transposition."""
+    if source.ndim != 3 or source.size < 1 << 20 or np.dtype(dtype) != np.float32:
+        return np.array(source, dtype, order="C")
+    result = np.empty(source.shape, np.float32)
+    _reverse_axes(np.require(source.T, np.float32, "CW"), result)
     return result
 
 

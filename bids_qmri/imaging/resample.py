@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_qmri.imaging.cubic import LANES, lagrange_weights, neighbours, weighted_sum
 from bids_qmri.imaging.image import Grid, Image
-from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.imaging.smooth import FWHM_PER_SIGMA
 from bids_qmri.parallel import kernel, map_chunks
 
 Order = Literal[0, 1, 3]
@@ -37,15 +37,17 @@ def _interpolate(
             for channel in range(channels):
                 out[n, channel] = data[int(x + 0.5), int(y + 0.5), int(z + 0.5), channel]
         elif order == 1:
-            u, v, w = np.float32(x - i), np.float32(y - j), np.float32(z - k)
-            i1, j1, k1 = i + (u > 0), j + (v > 0), k + (w > 0)
-            for channel in range(channels):
-                p, q = data[i, j, k, channel], data[i, j1, k, channel]
-                r, s = data[i1, j, k, channel], data[i1, j1, k, channel]
-                p += w * (data[i, j, k1, channel] - p)
-                q += w * (data[i, j1, k1, channel] - q)
-                r += w * (data[i1, j, k1, channel] - r)
-                s += w * (data[i1, j1, k1, channel] - s)
+            u, v, w = f32(x - i), f32(y - j), f32(z - k)
+            # Unsigned offsets spare the checks for negative indices.
+            corner, dz = np.uint64(((i * ny + j) * nz + k) * channels), np.uint64((w > 0) * channels)
+            dx, dy = np.uint64((u > 0) * ny * nz * channels), np.uint64((v > 0) * nz * channels)
+            for channel in range(np.uint64(channels)):
+                near = corner + np.uint64(channel)
+                p, q, r, s = flat[near], flat[near + dy], flat[near + dx], flat[near + dx + dy]
+                p += w * (flat[near + dz] - p)
+                q += w * (flat[near + dy + dz] - q)
+                r += w * (flat[near + dx + dz] - r)
+                s += w * (flat[near + dx + dy + dz] - s)
                 p += v * (q - p)
                 out[n, channel] = p + u * (r + v * (s - r) - p)
         else:
@@ -84,6 +86,22 @@ def sample(image: Image, points: np.ndarray, order: Order = 1, fill: float | Non
     return out.reshape(points.shape[:-1] + image.data.shape[3:])
 
 
+def _linear_matrices(source: tuple[int, ...], target: tuple[int, ...], matrix: np.ndarray) -> list[np.ndarray]:
+    """Linear interpolation along each axis as a matrix (target, source), for grids whose axes are parallel."""
+    places = ((matrix[n, n] * np.arange(target[n]) + matrix[n, 3]).clip(0, source[n] - 1) for n in range(3))
+    return [
+        np.maximum(1 - abs(place[:, None] - np.arange(count)), 0) for place, count in zip(places, source, strict=True)
+    ]
+
+
+def _apply_per_axis(data: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
+    first, second, third = (matrix.astype(f32) for matrix in matrices)
+    planes = (first @ data.reshape(len(data), -1).astype(f32, copy=False)).reshape(-1, *data.shape[1:])
+    out = np.empty((len(first), len(second), len(third)), f32)
+    map_chunks(lambda a, b: np.matmul(second @ planes[a:b], third.T, out=out[a:b]), len(out), 8)
+    return out
+
+
 def resample(
     image: Image, grid: Grid, transform: np.ndarray | None = None, order: Order = 1, fill: float | None = np.nan
 ) -> Image:
@@ -98,6 +116,9 @@ def resample(
     within = corner.min() >= 0 and (corner + grid.shape <= image.grid.shape).all()
     if within and image.grid.cropped(box).matches(Grid(grid.shape, target)):
         return Image(np.ascontiguousarray(image.data[box], np.float32), grid.affine)
+    aligned = abs(matrix[:3, :3] - np.diag(matrix.diagonal()[:3])).max() < 1e-9
+    if aligned and order == 1 and fill is None and image.data.ndim == 3 and np.isfinite(image.data).all():
+        return Image(_apply_per_axis(image.data, _linear_matrices(image.grid.shape, grid.shape, matrix)), grid.affine)
     data = _channels_last(image)
     out = np.empty((*grid.shape, data.shape[3]), np.float32)
     plane = Grid((1, *grid.shape[1:]), np.eye(4)).positions().reshape(-1, 3)
@@ -120,8 +141,17 @@ def coarsen(image: Image, size: float) -> Image:
     target = np.maximum(current, size)
     if np.allclose(target, current, rtol=0.02):
         return image
-    smoothed = weighted_smooth(image, np.ones((), np.float32), np.sqrt(target**2 - current**2), least_weight=0.1)
-    return resample(smoothed, image.grid.with_voxel_size(target), fill=None)
+    grid = image.grid.with_voxel_size(target)
+    matrices = _linear_matrices(image.grid.shape, grid.shape, np.linalg.inv(image.affine) @ grid.affine)
+    for axis, sigma in enumerate(np.sqrt((target / current) ** 2 - 1 + 1e-4) / FWHM_PER_SIGMA):
+        index = np.arange(image.grid.shape[axis])
+        gaps = abs(index[:, None] - index) / sigma
+        matrix = matrices[axis] @ (np.exp(-0.5 * gaps**2) * (gaps < 4))
+        matrices[axis] = matrix / matrix.sum(1, keepdims=True)
+    if (known := np.isfinite(image.data)).all():
+        return Image(_apply_per_axis(image.data, matrices), grid.affine)
+    total, share = (_apply_per_axis(part, matrices) for part in (np.where(known, image.data, 0), known))
+    return Image(total / np.where(share > 0.1, share, f32(np.nan)), grid.affine)
 
 
 def noise_share(source: Grid, grid: Grid, transform: np.ndarray) -> np.ndarray:

@@ -71,5 +71,6 @@ def weighted_smooth(image: Image, weight: np.ndarray, fwhm: Width, least_weight:
     """The local weighted mean of the finite voxels; NaN where the smoothed weight is not above `least_weight`."""
     weight = np.where(np.isfinite(image.data), weight, 0).astype(np.float32)
     with np.errstate(invalid="ignore", divide="ignore"):
-        total, share = (smooth(image.with_data(part), fwhm).data for part in (image.data * weight, weight))
+        sigma = np.asarray(fwhm) / FWHM_PER_SIGMA / image.grid.voxel_size
+        total, share = gaussian(np.where(weight != 0, image.data * weight, 0), sigma), gaussian(weight, sigma)
         return image.with_data(np.where(share > least_weight, total / share, np.float32(np.nan)))

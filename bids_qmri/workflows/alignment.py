@@ -11,7 +11,7 @@ LARGE_SHIFT_MM, LARGE_TURN_DEGREES = 10.0, 8.0
 
 
 def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect_small: bool = True) -> np.ndarray:
-    """The rigid transform from the fixed scan's world to the moving one's, noted under `name` in the quality measures."""
+    """The rigid transform from the fixed scan's world to the moving one's, noted as the motion of `name`."""
     if not can_register(fixed.grid, moving.grid):
         findings.warn("The images are too thin to register, so their headers place them.")
         return np.eye(4)

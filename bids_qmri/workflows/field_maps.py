@@ -153,7 +153,7 @@ def place_transmit(
 
 
 def measure_receive(scans: ReceiveScans, head: Pyramid, settings: Settings, findings: Findings) -> Sequence[Image]:
-    """Each contrast's sensitivity: in the scanner's world, where the coil stays, or if relative in the world of `head`."""
+    """Each contrast's sensitivity in the scanner's world, where the coil stays; if relative, in that of `head`."""
     images = dict(zip(scans.all_volumes, load_volumes(scans.all_volumes), strict=True))
     first, distinct = images[scans.pairs[0].head], list(dict.fromkeys(scans.pairs))
     for pair in distinct:

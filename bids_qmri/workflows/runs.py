@@ -31,8 +31,8 @@ def _placed(image: Image, error: Image, grid: Grid, transform: np.ndarray) -> li
         logs = variance.with_data(np.log(variance.data + np.float32(1e-30)))
         local = weighted_smooth(logs, np.ones(()), VARIANCE_FWHM_VOXELS * error.grid.voxel_size)
         share = noise_share(image.grid, grid, transform)
-        variances, logs = (resample(each, grid, transform).data for each in (variance, local))
-        return [resample(image, grid, transform, order=3).data, variances * share, np.exp(logs)]
+        variances, local_logs = (resample(each, grid, transform).data for each in (variance, local))
+        return [resample(image, grid, transform, order=3).data, variances * share, np.exp(local_logs)]
 
 
 def _reference(path: Path) -> Pyramid:
