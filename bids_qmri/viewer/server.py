@@ -15,6 +15,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import copy_context
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -134,7 +135,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._answer(HTTPStatus.OK, result=None, warnings=[])
             self.server.quit.set()
         elif name.startswith("api/") and (action := self.server.actions.get(name.removeprefix("api/"))):
-            status, content = _outcome(action, body)
+            status, content = self.server.context.copy().run(_outcome, action, body)
             self._answer(status, **content)
         else:
             self._answer(HTTPStatus.NOT_FOUND, error="The viewer has no such action.")
@@ -166,6 +167,7 @@ class Server(socketserver.ThreadingTCPServer):
         except OSError as error:
             raise InputError(f"Port {port} cannot be used ({error.strerror}). Choose another with --port.") from None
         self.quit = threading.Event()
+        self.context = copy_context()  # for the creator's limit on threads
         self.port = self.server_address[1]
         self.url = f"http://127.0.0.1:{self.port}/{self.token}/"
 

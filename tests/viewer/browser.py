@@ -9,7 +9,6 @@ import numpy as np
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-from bids_qmri.parallel import granted_cpus, thread_limit
 from bids_qmri.settings.view import ViewSettings
 from bids_qmri.workflows.view.session import serving
 
@@ -34,7 +33,7 @@ _PLACES = """async ([name, voxels]) => {
 
 @contextmanager
 def chromium():
-    with sync_playwright() as playwright, thread_limit(granted_cpus()):  # BLAS on one thread, as in the command
+    with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
         try:
             yield browser

@@ -57,6 +57,9 @@ def test_planes_show_the_subjects_sides_whatever_the_order_of_the_voxels(view, t
         viewer.page.fill("#gamma", "2")
         viewer.choose("colormap", "viridis")
         assert viewer.colors("axial", (5, 2, 4)).tolist() == [list(colormaps["viridis"](128, bytes=True)[:3])]
+        viewer.drag("axial", (20, 100), (270, 100), button="right")
+        assert (viewer.value("low"), viewer.value("high")) == ("-50", "150")
+        viewer.enter("high", 100)
         viewer.enter("low", 200)
         assert "must be the lower" in viewer.text("status")
 

@@ -28,20 +28,23 @@ export async function showDecay() {
     const color = COLORS[n % COLORS.length];
     const hovertemplate = "%{y:.5~g} at %{x:.3~g} ms";
     return [
-      line(inMs(fit.times), curve, color, { name, legendgroup: name, showlegend: !echoes.length, hoverinfo: "skip" }),
+      line(inMs(fit.times), curve, color, { name, hoverinfo: "skip" }),
       {
         x: inMs(echoTimes),
         y: echoes,
         mode: "markers",
         marker: { color, size: 7 },
         name,
-        legendgroup: name,
         hovertemplate,
       },
     ];
   });
-  $("decay-caption").textContent = `${fit.name} at the cursor: corrected echoes (points) and fitted decay (lines)`;
+  // The caption serves as the legend, since plotly's own is slow to draw.
+  const key = fit.contrasts.map(({ name }, n) =>
+    element("b", { style: `color: ${COLORS[n % COLORS.length]}` }, `${name} `),
+  );
+  $("decay-caption").replaceChildren(...key, `of ${fit.name}: corrected echoes (points) and fitted decay (lines)`);
   $("parameters").replaceChildren(...fit.parameters.map(parameterRow));
   $("fit-notes").textContent = fit.notes.join(" ");
-  await plot("decay", traces, { xaxis: axis("Echo time (ms)"), yaxis: axis("Signal"), showlegend: true }, false);
+  await plot("decay", traces, { xaxis: axis("Echo time (ms)"), yaxis: axis("Signal") }, false);
 }

@@ -81,12 +81,9 @@ const refresh = coalesced(async () => {
   await takeImage();
   showControls();
   refreshFim();
-  try {
-    describeFim(await showPlanes());
-    document.dispatchEvent(new Event("painted"));
-  } finally {
-    refreshGraphs();
-  }
+  refreshGraphs();
+  describeFim(await showPlanes());
+  document.dispatchEvent(new Event("painted"));
 });
 
 function openTab(tab) {

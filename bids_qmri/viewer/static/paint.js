@@ -8,6 +8,7 @@ const FRAME_COLORS = ["#3ddc84", "#ffe14f", "#4fd8ff", "#ff6bd6", "#ffffff"];
 const REGION_COLOR = [190, 110, 255];
 const MARGIN = 16; // pixels, for the side marks
 const CHECKER = 2; // pixels
+const bitmaps = new Map();
 
 /** A black canvas at the screen's resolution, on which to draw in CSS pixels. */
 function cleared(canvas) {
@@ -84,6 +85,16 @@ function imageColors(pixels, scene) {
   };
 }
 
+/** A change of slice leaves two planes as they were, so each keeps its last bitmap. */
+function imageBitmap(plane, pixels, scene) {
+  const look = JSON.stringify([scene.window, scene.sourceWindow, colorTable()]);
+  const last = bitmaps.get(plane.name);
+  if (last?.look !== look || last.image !== pixels.image || last.source !== pixels.source) {
+    bitmaps.set(plane.name, { ...pixels, look, canvas: bitmap(plane, imageColors(pixels, scene)) });
+  }
+  return bitmaps.get(plane.name).canvas;
+}
+
 /** The flat index of the series' voxel under a pixel of a plane, or -1. */
 export function seriesIndex(plane, column, row) {
   const voxel = toVoxel(state.series, toWorld(plane.image, plane.voxelAt(column, row)));
@@ -150,7 +161,7 @@ function paintCursor(pen, plane, place, point) {
 
 export function paintPlane(plane, pixels, scene) {
   const [pen, place] = [cleared($(plane.name)), placement(plane)];
-  pen.drawImage(bitmap(plane, imageColors(pixels, scene)), ...place.box);
+  pen.drawImage(imageBitmap(plane, pixels, scene), ...place.box);
   if (pixels.overlay) {
     const picture = bitmap(plane, (n) =>
       Number.isNaN(pixels.overlay[n]) ? null : scene.overlay.color(pixels.overlay[n]),

@@ -38,6 +38,11 @@ def _read_scan(contrast: StoredContrast, raw: Path, grid: Grid) -> Scan:
     return Scan(weighting, stack, contrast.transform, percent and percent.with_data(percent.data / 100), None, lost)
 
 
+def _read_present(paths: dict[str, Path]) -> dict[str, Image]:
+    present = {name: path for name, path in paths.items() if path.exists()}
+    return dict(zip(present, map_threads(read_volume, present.values()), strict=True))
+
+
 class _OpenFit:
     """A fit's maps and echoes in memory. Where the echoes cannot be had, `notes` says why."""
 
@@ -45,9 +50,8 @@ class _OpenFit:
         self.contrasts: list[StoredContrast] = []
         self.scans: list[Scan] = []
         self.notes: list[str] = []
-        self.maps = {name: read_volume(fit.path(name)) for name in (*FITTED_MAPS, "TB1map") if fit.path(name).exists()}
-        errors = {name: fit.path(name, desc="error") for name in self.maps}
-        self.errors = {name: read_volume(path) for name, path in errors.items() if path.exists()}
+        self.maps = _read_present({name: fit.path(name) for name in (*FITTED_MAPS, "TB1map")})
+        self.errors = _read_present({name: fit.path(name, desc="error") for name in self.maps})
         self.s0: dict[str, Image] = {}
         try:
             contrasts = [fit.contrast(name) for name in fit.contrast_names]

@@ -24,6 +24,7 @@ from bids_qmri.dataset.names import IMAGE_EXTENSIONS, parse_name
 from bids_qmri.dataset.plain import Sidecar
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.nifti import placement_warning
+from bids_qmri.parallel import granted_cpus, thread_limit
 from bids_qmri.report.figures import DISPLAY
 from bids_qmri.report.overlay import parse_levels
 from bids_qmri.settings.series import InputSettings
@@ -181,7 +182,7 @@ class Session:
 def serving(paths: Sequence[Path], settings: ViewSettings) -> Iterator[Server]:
     """A viewer that answers at `.url` until the block ends."""
     page_files()  # a missing extra is reported before any image is read
-    with tempfile.TemporaryDirectory(prefix="bids_qmri-view-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="bids_qmri-view-") as scratch, thread_limit(granted_cpus()):
         session = Session(paths, settings, Path(scratch))
         log.info("What you save goes to %s", session.library.output)
         with Server(session.actions(), settings.port) as server, server.running():
