@@ -28,7 +28,7 @@ export async function showDecay() {
     const color = COLORS[n % COLORS.length];
     const hovertemplate = "%{y:.5~g} at %{x:.3~g} ms";
     return [
-      line(inMs(fit.times), curve, color, { name, hoverinfo: "skip" }),
+      line(inMs(fit.times), curve, color, { name, showlegend: !echoes.length, hoverinfo: "skip" }),
       {
         x: inMs(echoTimes),
         y: echoes,

@@ -118,11 +118,15 @@ function listen() {
   $("voxel").addEventListener("change", () => act(goToTypedVoxel));
   onClick({
     async "save-graph"() {
-      const url = await Plotly.toImage($(state.image.hasFit ? "decay" : "course"), {
-        width: 900,
-        height: 450,
-        scale: 2,
-      });
+      const { data, layout } = $(state.image.hasFit ? "decay" : "course");
+      const url = await Plotly.toImage(
+        { data, layout: { ...layout, showlegend: true } },
+        {
+          width: 900,
+          height: 450,
+          scale: 2,
+        },
+      );
       download(url, `${stem(state.image)}_graph.png`);
     },
   });
