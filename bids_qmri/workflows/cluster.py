@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 ATTEMPTS = 3
 CONNECT_SECONDS, POLL_SECONDS, QUEUE_POLL_SECONDS, PATIENCE_SECONDS = 20.0, 0.5, 10.0, 600.0
 JOB_CPUS, LEAST_JOB_MB, JOB_WALLTIME = 2, 4096, "04:00:00"
+STATUS_PAGES = "127.0.0.1:0"  # Dask always serves them, by default to everyone
 LOST = f"{ATTEMPTS} workers died while they ran it, most likely for lack of memory or time. Give the workers more."
 _busy = threading.Lock()  # on a worker, which several runs may share
 
@@ -76,31 +77,33 @@ class _Slurm:
 
     def __init__(self, settings: Settings, memory_mb: int, stack: ExitStack) -> None:
         import dask.config
-        from dask_jobqueue import SLURMCluster
+        from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+        from distributed import Status
+
+        class Job(SLURMJob):
+            async def close(self) -> None:
+                await super().close()
+                self.status = Status.closed  # which Dask asserts of every job at the end, and SLURMJob omits
 
         configured = dask.config.get("jobqueue.slurm")
         own = dask.config.get("jobqueue.slurm", {}, config=dask.config.collect())  # without Dask's defaults
         self.cluster = SLURMCluster(
+            job_cls=Job,  # type: ignore[arg-type]
             job_name="bids_qmri",
             cores=settings.omp_nthreads or JOB_CPUS,
             processes=1,
-            nanny=False,  # SLURM enforces the memory, and a job that ends is replaced
             memory=f"{memory_mb}MiB",
             job_mem=f"{memory_mb}M",
             walltime=own.get("walltime", JOB_WALLTIME),
             # If this run is a job itself, its workers would inherit its limit.
             job_script_prologue=["unset SLURM_MEM_PER_CPU", *configured["job-script-prologue"]],
-            scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            | configured["scheduler-options"],
+            worker_extra_args=["--dashboard-address", STATUS_PAGES, *configured["worker-extra-args"]],
+            scheduler_options={"dashboard": False, "dashboard_address": STATUS_PAGES} | configured["scheduler-options"],
         )
-        stack.callback(self._close)
+        stack.callback(self.cluster.close)
         self.most_jobs, self.last_look = settings.slurm_jobs, time.monotonic()
         self.joined: set[str] = set()
         self.numbers, self.stillborn = itertools.count(1), 0
-
-    def _close(self) -> None:
-        with suppress(AssertionError):  # Dask's answer to a job that sbatch refused
-            self.cluster.close()
 
     def _submit(self, jobs: int) -> None:
         """Unlike Dask's `scale`, this never reuses the name of a job that ended, and raises what sbatch says."""
@@ -295,6 +298,6 @@ def run_on_cluster(tasks: Sequence[Task], settings: Settings, memory_mb: int, mo
                 _drive(batch, connection)
         except (OSError, RuntimeError, CancelledError) as error:
             raise InputError(
-                f"--scheduler {settings.scheduler} was lost ({error}). The same command finishes the job."
+                f"--scheduler {settings.scheduler} was lost ({type(error).__name__}). Run this command again."
             ) from None
         return [batch.results[index] for index in range(len(tasks))]
