@@ -10,7 +10,7 @@ from typing import Any
 from bids_qmri import __version__
 from bids_qmri.dataset.names import Entities, folder, stem, with_acquisition
 from bids_qmri.dataset.records import Ledger
-from bids_qmri.dataset.sidecars import BidsFile
+from bids_qmri.dataset.sidecars import PARAMETER_KEYS, BidsFile
 from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_json, read_text, write_json, write_text
 from bids_qmri.imaging.image import Image
@@ -43,10 +43,7 @@ NUMBER_KEYS = (
     "ParallelReductionFactorOutOfPlane", "SpoilingRFPhaseIncrement", "SpoilingGradientMoment", "MTPulseBandwidth",
     "SpoilingGradientDuration", "MTOffsetFrequency", "MTPulseDuration", "MTNumberOfPulses", "MixingTime",
 )  # fmt: skip
-SHOWN_OVERRIDES = (
-    *TEXT_KEYS, *NUMBER_KEYS, "EchoTime", "EchoTime1", "EchoTime2", "FlipAngle", "InversionTime", "MTState", "Units",
-    "RepetitionTime", "RepetitionTimeExcitation", "TotalReadoutTime", "PhaseEncodingDirection",
-)  # fmt: skip
+SHOWN_OVERRIDES = {*TEXT_KEYS, *NUMBER_KEYS, *PARAMETER_KEYS} - {"IntendedFor"}
 
 
 def source_uri(file: BidsFile) -> str:

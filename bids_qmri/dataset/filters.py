@@ -41,7 +41,7 @@ def passes(name: Name, datatype: str, filters: Filters) -> bool:
         forms = {comparable(entity, label), split_contrast(label)[1] if entity == "acq" else label}
         if wanted == "*":
             return bool(label)
-        text = "" if wanted is None else str(wanted).strip().removeprefix(f"{entity}-")
+        text = "" if wanted is None else str(wanted).strip().removeprefix(f"{entity}-").removesuffix(".0")
         return comparable(entity, text) in forms
 
     queries = (filters.get(kind, {}) for kind in (datatype, name.suffix.lower()))

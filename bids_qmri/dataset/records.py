@@ -35,6 +35,7 @@ class Record:
     complete: bool = False
     error: str | None = None
     sources: list[str] = field(default_factory=list)
+    digests: dict[str, str] = field(default_factory=dict)  # of each raw source with its sidecars
     outputs: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     topics: list[tuple[str, str]] = field(default_factory=list)

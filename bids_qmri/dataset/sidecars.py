@@ -14,6 +14,11 @@ from bids_qmri.files import parse_number, read_json, read_toml
 
 Overrides = Mapping[str, Mapping[str, Any]]  # file-name pattern: values
 REMEDY = "Correct the sidecar, or give the value with --metadata."
+PARAMETER_KEYS = (
+    "EchoTime", "EchoTime1", "EchoTime2", "FlipAngle", "InversionTime", "MTState", "Units", "MixingTime",
+    "RepetitionTime", "RepetitionTimeExcitation", "RepetitionTimePreparation", "TotalReadoutTime",
+    "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor", "SpoilingRFPhaseIncrement",
+)  # fmt: skip
 _SECONDS_KEYS = ("Time", "Time1", "Time2", "TimeExcitation")
 _TRUTH = {"true": True, "on": True, "1": True, "1.0": True, "false": False, "off": False, "0": False, "0.0": False}
 
@@ -27,6 +32,7 @@ class BidsFile:
     name: Name
     metadata: Mapping[str, Any]
     overridden: tuple[str, ...] = ()
+    sidecars: tuple[Path, ...] = ()
     unreadable: str | None = None  # why a sidecar could not be read
     notes: list[str] = field(default_factory=list)
 
@@ -137,6 +143,10 @@ def read_overrides(path: Path | None) -> Overrides:
             raise InputError(
                 f'{path}: {pattern} must be a quoted file-name pattern above its values, such as ["*_MPM"].'
             )
+        for key in values.keys() - PARAMETER_KEYS:
+            near = difflib.get_close_matches(key.lower(), {name.lower() for name in PARAMETER_KEYS}, 1, 0.9)
+            if meant := [name for name in PARAMETER_KEYS if name.lower() in near]:
+                raise InputError(f"{path}: {key} under {pattern} would have no effect. Did you mean {meant[0]}?")
     return tables
 
 
@@ -178,7 +188,8 @@ def load_file(
     supplied = {
         k: v for pattern, values in overrides.items() if matches_pattern(relative, pattern) for k, v in values.items()
     }
+    paths = tuple(sidecar for sidecar, _ in sidecars)
     try:
-        return BidsFile(path, relative, name, _merge(sidecars) | supplied, tuple(supplied))
+        return BidsFile(path, relative, name, _merge(sidecars) | supplied, tuple(supplied), paths)
     except InputError as error:
-        return BidsFile(path, relative, name, {}, unreadable=str(error))
+        return BidsFile(path, relative, name, {}, (), paths, str(error).replace(f"{root}/", ""))

@@ -68,7 +68,7 @@ def _denoise(stacks: list[Image], job: MapJob, settings: Settings, findings: Fin
     return noise
 
 
-def _echo_mean(stack: Image) -> Image:
+def echo_mean(stack: Image) -> Image:
     count = stack.data.shape[3]
     return stack.with_data(
         (stack.data.reshape(-1, count) @ np.full(count, 1 / count, np.float32)).reshape(stack.grid.shape)
@@ -86,7 +86,7 @@ def _note_uncorrected_motion(heads: list[Pyramid], names: list[str], findings: F
                 )
 
 
-def _lost_variance(weighting: Weighting, stack: Image, head: Pyramid, grid: Grid, transform: np.ndarray) -> float:
+def variance_lost(weighting: Weighting, stack: Image, head: Pyramid, grid: Grid, transform: np.ndarray) -> float:
     """The noise variance of a scan's echoes, times the share of it that interpolation onto `grid` averages away."""
     level = head.overview()
     if weighting.echo_count < 4 or not (level.data > 2 * SIGNAL_SHARE).any():
@@ -116,7 +116,7 @@ def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[
         with step(f"{job.name}: denoising"):
             noise = _denoise(stacks, job, settings, findings)
     with step(f"{job.name}: registering the contrasts"):
-        heads = map_threads(lambda stack: Pyramid(_echo_mean(stack)), stacks)
+        heads = map_threads(lambda stack: Pyramid(echo_mean(stack)), stacks)
         transforms = [np.eye(4) for _ in stacks]
         if settings.no_coregistration or len(stacks) == 1:
             findings.omitted("Coregistration", "--no-coregistration" if len(stacks) > 1 else "there is one contrast")
@@ -137,7 +137,7 @@ def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[
         with step(f"{job.name}: receive field ({job.receive.mode})"):
             fields = zip(measure_receive(job.receive, heads[0], settings, findings), transforms, strict=True)
             sensitivities = [f if job.receive.mode == "relative" else f.moved(np.linalg.inv(t)) for f, t in fields]
-    lost = [_lost_variance(protocol[n], stacks[n], heads[n], stacks[0].grid, transforms[n]) for n in range(len(stacks))]
+    lost = [variance_lost(protocol[n], stacks[n], heads[n], stacks[0].grid, transforms[n]) for n in range(len(stacks))]
     return [Scan(*parts) for parts in zip(protocol, stacks, transforms, sensitivities, noise, lost, strict=True)], heads
 
 

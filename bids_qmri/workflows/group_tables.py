@@ -56,7 +56,8 @@ def summarise_member(member: Member, out: Path) -> Summary:
         quality["MotionDegradationIndex"] = {
             key: float(np.mean([each[key] for each in indices if key in each])) for key in indices[0]
         }
-    return Summary(member, quality, [warning for record in (*own, *runs) for warning in record.warnings])
+    notes = (note for record in (*own, *runs) for note in (*record.warnings, record.error))
+    return Summary(member, quality, [note for note in notes if note])
 
 
 def _measures(summary: Summary) -> dict[str, Any]:

@@ -164,8 +164,7 @@ def write_signals_and_fields(
     for index, contrast in enumerate(job.collection.contrasts):
         name = contrast.weighting.name
         sidecar = {
-            "Description": f"{name} signal "
-            "{'at TE = 0' if decay else 'of the single echo, not extrapolated to TE = 0'}",
+            "Description": f"{name} signal " + ("at TE = 0" if decay else "of the single echo, not extrapolated"),
             "EstimationAlgorithm": f"Joint fit by {settings.r2star_fit.upper()}" if decay else "Resampling",
             "EstimationReference": ESTATICS,
             **correction_keys(findings, SIGNAL_CORRECTIONS),

@@ -1,6 +1,7 @@
 """The participant level: plan every subject, check every input, then compute."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +14,13 @@ from bids_qmri.dataset.index import Dataset, open_dataset
 from bids_qmri.dataset.jobs import FailedJob, Job, RunsJob
 from bids_qmri.dataset.loading import check_headers
 from bids_qmri.dataset.plan import SubjectPlan, plan_subject
-from bids_qmri.dataset.records import Ledger, Record, fingerprint
-from bids_qmri.dataset.sidecars import matches_pattern
+from bids_qmri.dataset.records import Ledger, Record, file_digest, fingerprint
+from bids_qmri.dataset.sidecars import BidsFile, matches_pattern
 from bids_qmri.dataset.validation import validate
 from bids_qmri.errors import InputError
 from bids_qmri.files import require_file
 from bids_qmri.imaging.nifti import read_grid
+from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step, track
 from bids_qmri.report.pages import subject_page
 from bids_qmri.settings.app import GROUP, RUNNING, SELECTION, STATISTICS, Settings
@@ -66,38 +68,59 @@ def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
         return FailedJob(entities=job.entities, suffix=job.suffix, reason=str(error), inputs=tuple(job.files)), 0
 
 
-def _fingerprint(job: Job, settings: Settings) -> str:
+def _digests(job: Job) -> dict[str, str]:
+    """A digest of each of the job's files that can be read, with its sidecars as they are on disk."""
+
+    def digest(file: BidsFile) -> str | None:
+        with suppress(InputError):
+            return "-".join(file_digest(path)[:16] for path in (file.path, *file.sidecars))
+        return None
+
+    return {
+        source_uri(file): found for file, found in zip(job.files, map_threads(digest, job.files), strict=True) if found
+    }
+
+
+def _fingerprint(job: Job, digests: dict[str, str], settings: Settings) -> str:
     ignored = settings.of_groups(SELECTION, RUNNING, GROUP, STATISTICS)
     details = {name: value for name, value in vars(settings).items() if name not in ignored}
     details |= {"brain_mask": None} if settings.maps_only else segmentation_details(job.entities, settings)
-    sidecars = [(file.relative, file.metadata, file.overridden) for file in job.files]
-    return fingerprint(
-        [file.path for file in job.files], {"settings": details, "sidecars": sidecars, "plan": job.describe()}
-    )
+    overrides = [{key: file.metadata[key] for key in file.overridden} for file in job.files]
+    return fingerprint([], {"settings": details, "inputs": digests, "overrides": overrides, "plan": job.describe()})
+
+
+def _record_failure(record: Record, reason: str, ledger: Ledger) -> None:
+    """Earlier outputs go if their inputs have changed. If not, a wrong flag or a missing disk must not cost them."""
+    earlier = ledger.records().get(record.name)
+    if (
+        earlier
+        and earlier.complete
+        and earlier.outputs
+        and all(earlier.digests.get(uri, digest) == digest for uri, digest in record.digests.items())
+    ):
+        ledger.publish(Record(f"{record.name}-rerun", error=f"{reason} The outputs of the earlier run were kept."))
+    else:
+        ledger.publish(replace(record, error=reason))
 
 
 def _attempt(job: Job, root: Path, ledger: Ledger, settings: Settings) -> str | None:
     """Reuse, run or fail one job. Returns what went wrong."""
     record = Record(job.name, sources=[*map(source_uri, job.files)], warnings=job.warnings, topics=job.describe())
     try:
+        record = replace(record, digests=_digests(job))
         if isinstance(job, FailedJob):
             raise InputError(job.reason)
-        record = replace(record, fingerprint=_fingerprint(job, settings))
+        record = replace(record, fingerprint=_fingerprint(job, record.digests, settings))
         if not settings.overwrite and (finished := ledger.reusable(job.name, record.fingerprint)):
             log.info("%s: finished and unchanged, so it is kept", job.name)
             for warning in finished.warnings:
                 log.warning("%s: %s", job.name, warning)
         else:
-            publish_job(
-                ledger,
-                record,
-                job.entities,
-                lambda writer, findings: run_job(job, ledger.out, writer, settings, findings),
-            )
+            publish_job(ledger, record, job.entities, partial(run_job, job, ledger.out, settings))
     except Exception as error:
         reason = explain(error)
         try:
-            ledger.publish(replace(record, error=without_paths(reason, settings, root, ledger.out)))
+            _record_failure(record, without_paths(reason, settings, root, ledger.out), ledger)
         except OSError as second:
             log.error("%s: the failure could not be recorded: %s", job.name, explain(second))
         return f"{job.name} failed: {reason}"

@@ -106,7 +106,7 @@ def _run_series(job: SeriesJob, writer: Writer, findings: Findings) -> None:
     findings.figures.append(Figure(name, name, "R squared falls where the model does not describe the signal.", draw))
 
 
-def run_job(job: Job, out: Path, writer: Writer, settings: Settings, findings: Findings) -> None:
+def run_job(job: Job, out: Path, settings: Settings, writer: Writer, findings: Findings) -> None:
     """Compute a job, and queue its outputs with `writer`. `out` holds the outputs of the jobs before it."""
     if isinstance(job, MapJob):
         result = create_maps(job, settings, findings)

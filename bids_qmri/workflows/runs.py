@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_qmri.dataset.derivatives import Writer
 from bids_qmri.dataset.jobs import RunsJob
+from bids_qmri.dataset.records import Ledger
 from bids_qmri.errors import InputError
 from bids_qmri.files import read_json
 from bids_qmri.imaging.image import Grid, Image
@@ -54,7 +55,16 @@ def combine_runs(
     references = [
         path(run, "S0map", acq=each.collection.protocol[0].name) for run, each in zip(runs, job.runs, strict=True)
     ]
-    if missing := [run.name for run, reference in zip(job.runs, references, strict=True) if not reference.exists()]:
+    failed = [
+        record.name.removesuffix("-rerun")
+        for record in Ledger(out, f"sub-{job.entities['sub']}").records().values()
+        if record.error
+    ]
+    if missing := [
+        run.name
+        for run, reference in zip(job.runs, references, strict=True)
+        if run.name in failed or not reference.exists()
+    ]:
         raise InputError(
             f"The runs cannot be combined, since {missing[0]} failed. Repair it, or leave it out with "
             "--bids-filter-file."

@@ -131,6 +131,22 @@ def test_rigid_registration_is_as_accurate_as_ants(shared, tmp_path):
     assert our_error < max(their_error, 0.2)
 
 
+def test_the_warp_is_as_close_as_ants_syn(head, segmented, tmp_path):
+    """Both are judged by the correlation of the warped head, freed of bias by N4, with the template."""
+    import ants
+
+    template, brain = default_template(), default_template().brain.data > 0
+    for name, image, mask in (("head", head, segmented.brain_mask.data), ("template", template.t1w, brain)):
+        write_image(image.with_data(image.data * mask), tmp_path / f"{name}.nii")
+    moving, fixed = (ants.image_read(str(tmp_path / f"{name}.nii")) for name in ("head", "template"))
+    moving = ants.n4_bias_field_correction(moving, moving.threshold_image(1e-6))
+    theirs = ants.registration(fixed, moving, "SyN", outprefix=str(tmp_path / "ants"))["warpedmovout"].numpy()
+    ours = segmented.warp.to_template(head.with_data(moving.numpy()), template.t1w.grid, fill=0).data
+    inner = brain & (template.distance.data < -4)
+    our_likeness, their_likeness = (np.corrcoef(each[inner], template.t1w.data[inner])[0, 1] for each in (ours, theirs))
+    assert our_likeness > their_likeness
+
+
 def test_reorient_changes_only_the_headers_of_copies(head, tmp_path):
     turned = head.moved(pose(30, [50, -50, 37]))
     write_image(turned, tmp_path / "t1.nii.gz")

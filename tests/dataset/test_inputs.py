@@ -144,7 +144,7 @@ def test_sidecars_as_people_save_them(raw, out, encoding):
     assert "InstitutionName" not in written
 
 
-def test_inheritance_and_recorded_overrides(raw, out, tmp_path):
+def test_inheritance_and_recorded_overrides(raw, out, tmp_path, capsys):
     write_mpm(raw)
     edit(raw, "MPM", RepetitionTimeExcitation=None)
     edit(raw, "T1w", FlipAngle=200)
@@ -154,6 +154,9 @@ def test_inheritance_and_recorded_overrides(raw, out, tmp_path):
     assert maps_only(raw, out, "--metadata", tmp_path / "fix.toml") == 0
     assert_right_maps(out)
     assert list(sidecar(out, "R1map")["MetadataOverrides"].values()) == [{"FlipAngle": 20}] * 4
+    (tmp_path / "fix.toml").write_text('["*_acq-T1w_*"]\nFlipangle = 20\n')
+    assert maps_only(raw, out, "--metadata", tmp_path / "fix.toml") == 2
+    assert "Did you mean FlipAngle?" in capsys.readouterr().err
 
 
 def test_axis_order_grids_slopes_nans_and_a_wrong_qform(raw, out):
@@ -272,6 +275,20 @@ def test_spoiling_correction_needs_its_inputs_and_then_follows_the_published_coe
     assert maps_only(raw, out, "--spoiling-correction", *flags) == 0
     t1 = np.polyval([19.6072, -26.8305, 13.7302], B1) / 1000 + np.polyval([-0.0485, 0.0496, 0.982], B1) / apparent
     np.testing.assert_allclose(load(out, "R1map"), 1 / t1, rtol=3e-4)
+
+
+@pytest.mark.parametrize("flags", [("mppca",), ("lcpca", "--denoise-phase")])
+def test_denoising_lowers_the_error_and_the_error_map_stays_an_upper_bound(raw, out, tmp_path, flags):
+    rng = np.random.default_rng(0)
+    for path in sorted(write_mpm(raw).glob("*.gz")):
+        signal = nib.load(path).get_fdata() * np.exp(0.5j) + rng.normal(0, 20, SHAPE) + 20j * rng.normal(size=SHAPE)
+        nib.Nifti1Image(abs(signal), AFFINE).to_filename(path)
+        save(path.with_name(path.name.replace("_MPM.nii.gz", "_part-phase_MPM")), np.angle(signal), Units="rad")
+    assert maps_only(raw, tmp_path / "plain") == maps_only(raw, out, "--denoise", *flags) == 0
+    plain, denoised = (np.linalg.norm(load(each, "R2starmap") - R2STAR) for each in (tmp_path / "plain", out))
+    assert denoised < 0.6 * plain
+    errors = [np.median(load(each, "desc-error_R2starmap")) for each in (tmp_path / "plain", out)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.2)
 
 
 def test_two_runs_combine_by_their_errors_in_any_order(raw, out, tmp_path):

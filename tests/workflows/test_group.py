@@ -5,13 +5,17 @@ import itertools
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
+from scipy import ndimage
 
+from bids_qmri.anatomy.template import default_template
 from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
+from bids_qmri.imaging.nifti import write_image
 from bids_qmri.workflows.demo import errors_against_truth
 from bids_qmri.workflows.group_tables import _outlying
 from tests.studies import contents, load, run, save, sidecar, validator_errors
@@ -102,6 +106,16 @@ def test_group_segments_maps_only_results_and_new_maps_withdraw_the_old_warped_o
     assert np.isfinite(load(out, f"{SPACE}_desc-WMsmooth_M0map")).any()
 
 
+def test_a_subject_with_only_a_t1w_image_is_segmented_and_its_callosum_gathered(shared, tmp_path):
+    flags = ("--participant-label", "xa30", "--skip-bids-validation", "--callosum", *COARSE)
+    for level in ("participant", "group"):
+        assert run(shared / "data/heads", tmp_path, level, *flags) == 0
+    assert 400 < sidecar(tmp_path, "callosum", "sub-xa30")["area_mm2"] < 900
+    assert [row["tissue"] for row in table(tmp_path / "group/tissue.tsv")] == ["GM", "WM", "CSF"]
+    assert list(tmp_path.glob("group/callosum*.tsv"))
+    assert validator_errors(tmp_path) == []
+
+
 def test_maps_from_another_program(demo, tmp_path):
     """As the hMRI toolbox leaves them: clipped, zero where they failed, noise in the air, and nothing beside them."""
     for name, source, ceiling in (("R1map", "R1map", 2), ("MTsat", "MTsat", 5), ("FA", "MTRmap", 50)):
@@ -174,14 +188,27 @@ def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path
     assert "--quiqi needs the motion index" in (out / "group.html").read_text()
 
 
-def test_an_uncached_template_gives_a_clear_message(copy, monkeypatch, capsys):
-    def offline(*arguments, **query):
-        raise ConnectionError
+def test_another_template_comes_from_templateflow_and_an_uncached_one_is_explained(copy, tmp_path, monkeypatch, capsys):
+    """A stand-in for TemplateFlow that holds the embedded template moved 10 mm up, without priors."""
+    template, lift = default_template(), nib.affines.from_matvec(np.eye(3), [0, 0, 10])
+    for suffix, image in (("T1w", template.t1w), ("mask", template.brain)):
+        write_image(image.moved(lift), tmp_path / f"{suffix}.nii.gz")
 
-    fake = type("templateflow", (), {"api": type("api", (), {"get": offline})})
-    monkeypatch.setitem(sys.modules, "templateflow", fake)
-    assert run(*copy, "group", "--template", "MNI152NLin6Asym") == 2
+    def get(name, suffix, **query):
+        if name != "Lifted":
+            raise ConnectionError
+        return [] if suffix == "probseg" else tmp_path / f"{suffix}.nii.gz"
+
+    monkeypatch.setitem(sys.modules, "templateflow", SimpleNamespace(api=SimpleNamespace(get=get)))
+    (raw, out), flags = copy, (*COARSE, "--participant-label", "01", "--template")
+    assert run(raw, out, "group", *flags, "MNI152NLin6Asym") == 2
     assert "not in the TemplateFlow cache" in capsys.readouterr().err
+    before = ndimage.center_of_mass(load(out, f"{SPACE}_label-WM_probseg"))
+    assert run(raw, out, "group", *flags, "Lifted") == 0
+    after = ndimage.center_of_mass(load(out, "space-Lifted_label-WM_probseg"))
+    np.testing.assert_allclose(3 * np.subtract(after, before), [0, 0, 10], atol=1)
+    assert not list(out.glob(f"sub-01/anat/*{SPACE}_R1map*"))
+    assert validator_errors(out) == []
 
 
 def test_outliers_are_far_from_the_median():

@@ -19,7 +19,7 @@ from bids_qmri.models.decay import decay_signal
 from bids_qmri.models.multiparameter import Weighting
 from bids_qmri.parallel import map_threads
 from bids_qmri.viewer.library import Library
-from bids_qmri.workflows.echoes import Scan, _echo_mean, _lost_variance
+from bids_qmri.workflows.echoes import Scan, echo_mean, variance_lost
 
 CURVE_POINTS = 40
 DENOISED = "The maps were fitted to denoised echoes. These points are the echoes before denoising, not what was fitted."
@@ -34,7 +34,7 @@ def _read_scan(contrast: StoredContrast, raw: Path, grid: Grid) -> Scan:
     stack.data[np.isinf(stack.data)] = np.nan
     weighting = Weighting(contrast.name, None, None, contrast.echo_times)
     percent = read_volume(contrast.sensitivity) if contrast.sensitivity else None
-    lost = _lost_variance(weighting, stack, Pyramid(_echo_mean(stack)), grid, contrast.transform)
+    lost = variance_lost(weighting, stack, Pyramid(echo_mean(stack)), grid, contrast.transform)
     return Scan(weighting, stack, contrast.transform, percent and percent.with_data(percent.data / 100), None, lost)
 
 
