@@ -114,7 +114,7 @@ def _relaid(source: np.ndarray, dtype: Any) -> np.ndarray:
     if source.ndim != 3 or source.size < 1 << 20 or np.dtype(dtype) != np.float32:
         return np.array(source, dtype, order="C")
     result = np.empty(source.shape, np.float32)
-    _reverse_axes(np.require(source.T, np.float32, "CW"), result)
+    _reverse_axes(np.require(source.T, np.float32, ["C", "W"]), result)
     return result
 
 

@@ -40,9 +40,9 @@ class _Core:
 
     nprocs: int | None = option(None, "CPUs in all (default: those granted)", group=RUNNING, limits=(1, 65536),
                                 aliases=("--n_cpus", "--n-cpus", "--nthreads"))
-    omp_nthreads: int | None = option(None, "threads per subject (default: the CPUs shared out)", group=RUNNING,
+    omp_nthreads: int | None = option(None, "threads per subject or SLURM job (default: the CPUs shared out)", group=RUNNING,
                                       limits=(1, 4096))
-    mem_mb: int | None = option(None, "memory in all, in MB or as 16G (default: that granted)", group=RUNNING,
+    mem_mb: int | None = option(None, "memory in all, or per SLURM job, in MB or as 16G (default: that granted)", group=RUNNING,
                                 limits=(100, 1e9), parse=_megabytes, aliases=("--mem",), metavar="MB")
     work_dir: Path | None = option(None, "where scratch goes (default: TMPDIR)", group=RUNNING, aliases=("-w",),
                                    metavar="DIR")

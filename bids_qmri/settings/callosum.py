@@ -1,6 +1,5 @@
 """Settings of the corpus callosum's measurement."""
 
-
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path

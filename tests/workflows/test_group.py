@@ -17,7 +17,7 @@ from bids_qmri.anatomy.template import default_template
 from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
 from bids_qmri.imaging.nifti import write_image
 from bids_qmri.workflows.demo import errors_against_truth
-from bids_qmri.workflows.group_tables import _outlying
+from bids_qmri.workflows.group.tables import _outlying
 from tests.studies import contents, load, run, save, sidecar, validator_errors
 
 SPACE = "space-MNI152NLin2009cAsym"

@@ -13,9 +13,9 @@ from bids_qmri.viewer.alignment import Pose
 from bids_qmri.viewer.courses import Course, Courses, in_use
 from bids_qmri.viewer.library import Library
 from bids_qmri.viewer.slicing import Slicer
-from bids_qmri.workflows.activation_files import IGNORED
-from bids_qmri.workflows.plain_files import Outputs
-from bids_qmri.workflows.series_files import AS_INPUT, ORDERS
+from bids_qmri.workflows.plain.activation import IGNORED
+from bids_qmri.workflows.plain.files import Outputs
+from bids_qmri.workflows.plain.series import AS_INPUT, ORDERS
 
 
 class Saver:

@@ -33,7 +33,7 @@ from bids_qmri.viewer.courses import Courses
 from bids_qmri.viewer.library import Entry, Library
 from bids_qmri.viewer.server import Actions, Server, page_files
 from bids_qmri.viewer.slicing import Slicer
-from bids_qmri.workflows.plain_files import repetition_time
+from bids_qmri.workflows.plain.files import repetition_time
 from bids_qmri.workflows.view.decays import Decays
 from bids_qmri.workflows.view.saving import Saver
 

@@ -26,8 +26,8 @@ from bids_qmri.stats.design import Design, build_design
 from bids_qmri.stats.permutation import permutation_test
 from bids_qmri.stats.quiqi import quiqi_diagnostic, quiqi_weights
 from bids_qmri.workflows.findings import Figure, Findings
-from bids_qmri.workflows.group_subject import SMOOTHED_TISSUES, Space
-from bids_qmri.workflows.group_tables import Summary
+from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES, Space
+from bids_qmri.workflows.group.tables import Summary
 
 ALPHA = 0.05
 MOST_PICTURES = 4

@@ -18,9 +18,9 @@ from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, Weight
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.alignment import align
-from bids_qmri.workflows.field_maps import measure_receive
 from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.participant.alignment import align
+from bids_qmri.workflows.participant.field_maps import measure_receive
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from bids_qmri.anatomy.smoothing import majority_masks
 from bids_qmri.anatomy.template import TISSUES, load_template
 from bids_qmri.dataset.derivatives import Writer, check_output_folder, write_root_files
 from bids_qmri.dataset.filters import read_filters
@@ -18,19 +17,18 @@ from bids_qmri.dataset.names import parse_name
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import StoredScan
 from bids_qmri.errors import InputError
-from bids_qmri.imaging.nifti import read_volume
-from bids_qmri.imaging.running_mean import running_mean
-from bids_qmri.parallel import map_threads, thread_limit
-from bids_qmri.progress import step, track
-from bids_qmri.report import figures, group_figures
+from bids_qmri.parallel import thread_limit
+from bids_qmri.progress import track
 from bids_qmri.report.pages import TableRow, group_page
 from bids_qmri.settings.app import STATISTICS, Settings
-from bids_qmri.workflows import group_template
-from bids_qmri.workflows.findings import Figure, Findings
-from bids_qmri.workflows.group_inputs import Member, Places, prepare_member, subject_scans
-from bids_qmri.workflows.group_statistics import design_for, run_statistics
-from bids_qmri.workflows.group_subject import SMOOTHED_TISSUES, Space, normalise_member, output_grid, read_atlas
-from bids_qmri.workflows.group_tables import Summary, quality_rows, region_names, summarise_member, write_tables
+from bids_qmri.workflows.cluster import one_cluster
+from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.group import template as study
+from bids_qmri.workflows.group.inputs import Member, Places, prepare_member, subject_scans
+from bids_qmri.workflows.group.statistics import design_for, run_statistics
+from bids_qmri.workflows.group.subject import Space, normalise_member, output_grid, read_atlas
+from bids_qmri.workflows.group.summary import callosum_summaries, write_summary
+from bids_qmri.workflows.group.tables import quality_rows, region_names, summarise_member
 from bids_qmri.workflows.scheduling import run_each, share_out
 from bids_qmri.workflows.staging import (
     Outcome,
@@ -118,90 +116,6 @@ def _for_each(
     return {name: result for name, result in results.items() if not isinstance(result, Exception)}
 
 
-def _summarise(
-    summaries: Sequence[Summary],
-    rows: Sequence[TableRow],
-    space: Space,
-    out: Path,
-    settings: Settings,
-    writer: Writer,
-    findings: Findings,
-) -> None:
-    """Masks, mean maps and tables."""
-    members = [summary.member for summary in summaries]
-
-    def paths(name: str) -> list[Path]:
-        if name in TISSUES:
-            return [space.path(out, member, "probseg", label=name, desc="modsmooth") for member in members]
-        return [space.path(out, member, name) for member in members if name in member.scan.maps]
-
-    def sidecar(description: str, name: str) -> dict[str, object]:
-        return {"Description": description, "Sources": [f"bids::{path.relative_to(out)}" for path in paths(name)]}
-
-    names = list(dict.fromkeys(name for member in members for name in member.scan.maps))
-    with step("Group masks and mean maps"):
-        means = map_threads(lambda name: running_mean(map(read_volume, track(paths(name), name))), [*TISSUES, *names])
-    masks = majority_masks(dict(zip(TISSUES, means, strict=False)), settings.mask_threshold)
-    mean_maps = dict(zip(names, means[len(TISSUES) :], strict=True))
-    for tissue in SMOOTHED_TISSUES:
-        writer.image(
-            masks[tissue],
-            "mask",
-            sidecar(f"Where {tissue} prevails in the group", tissue) | {"Type": "ROI"},
-            label=tissue,
-            desc="group",
-        )
-    for name, image in mean_maps.items():
-        writer.image(image, name, sidecar(f"Mean of {len(paths(name))} scans", name), desc="mean")
-    write_tables(summaries, rows, settings.atlas, writer.root / "group")
-    findings.steps["masks"] = {"threshold": settings.mask_threshold}
-    findings.topics += [
-        ("scans", str(len(members))),
-        ("space", f"{space.template.name}, {settings.output_resolution:g} mm"),
-        ("maps", ", ".join(names) or "none"),
-    ]
-    findings.warn(*(f"{row.name} is an outlier in {', '.join(row.outliers)}." for row in rows if row.outliers))
-    findings.warn(*(f"{each.member.scan.name}: {warning}" for each in summaries for warning in each.warnings))
-    if len({tuple(member.scan.maps) for member in members}) > 1:
-        findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
-    view, brain = figures.View.of_brain(), space.template.brain
-    outlined = figures.Row("Template", space.template.t1w, outlines={name: masks[name] for name in SMOOTHED_TISSUES})
-    findings.figures.append(
-        Figure(
-            "distributions",
-            "Distributions",
-            "One dot per scan, in the table's order.",
-            partial(group_figures.distributions, rows),
-        )
-    )
-    if mean_maps:
-        draw = partial(figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, brain)
-        findings.figures.append(
-            Figure("means", "Mean maps", "Sharp means show that the subjects are well aligned.", draw)
-        )
-    findings.figures.append(
-        Figure("masks", "Masks", "Statistics run within these.", partial(figures.slices, [outlined], view))
-    )
-    _gather_callosum(members, out, writer, findings)
-
-
-def _callosum_summaries(members: Sequence[Member], out: Path) -> dict[str, Path]:
-    paths = {
-        member.scan.name: out / f"{Writer(out, member.scan.entities).relative('callosum')}.json" for member in members
-    }
-    return {name: path for name, path in paths.items() if path.exists()}
-
-
-def _gather_callosum(members: Sequence[Member], out: Path, writer: Writer, findings: Findings) -> None:
-    if summaries := _callosum_summaries(members, out):
-        from bids_qmri.workflows.callosum import gather_callosum
-
-        if picture := gather_callosum(summaries, writer.root / "group"):
-            findings.figures.append(
-                Figure("callosum", "Corpus callosum", "One line per scan, from front to back.", lambda: picture)
-            )
-
-
 def _run_once(
     ledger: Ledger, record: Record, space: Space, settings: Settings, work: Callable[[Writer, Findings], None]
 ) -> None:
@@ -229,13 +143,13 @@ def _analyse(
         "measures": [(each.quality, each.warnings) for each in summaries],
     }
     details["names"] = sorted(map(str, region_names(settings.atlas).items())) if settings.atlas else []
-    digest = fingerprint(_callosum_summaries(members, out).values(), details)
+    digest = fingerprint(callosum_summaries(members, out).values(), details)
     _run_once(
         ledger,
         Record(SUMMARY, "group", digest),
         space,
         settings,
-        partial(_summarise, summaries, rows, space, out, settings),
+        partial(write_summary, summaries, rows, space, out, settings),
     )
     if settings.model:
         try:
@@ -251,6 +165,7 @@ def _analyse(
     return rows
 
 
+@one_cluster()
 def run_group(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -> Outcome:
     """Bring every subject's maps into template space, smooth them by tissue, and summarise and test them."""
     settings, out = settings or Settings(), out_dir.absolute()
@@ -286,10 +201,10 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -
     with Ledger(out, "group").locked() as ledger, thread_limit(share_out(1, settings, 0)[1]):
         members = _prepare(scans, out, settings, failures)
         if space.through_study and members:
-            members, template = group_template.through_study_template(members, space.template, ledger, settings)
+            members, template = study.through_study_template(members, space.template, ledger, settings)
             space = replace(space, template=template)
         else:
-            ledger.withdraw(group_template.RECORD)
+            ledger.withdraw(study.RECORD)
         memory_mb = 500 + int(BYTES_PER_OUTPUT_VOXEL * np.prod(grid.shape) / 2**20)
         task, names = (
             partial(normalise_member, space=space, out=out, settings=settings),

@@ -20,12 +20,13 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.progress import step
 from bids_qmri.report import figures
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows import map_outputs
-from bids_qmri.workflows.field_maps import measure_transmit
 from bids_qmri.workflows.findings import Figure, Findings
-from bids_qmri.workflows.maps import MapSet, create_maps
-from bids_qmri.workflows.quality import assess
-from bids_qmri.workflows.runs import combine_runs
+from bids_qmri.workflows.participant import outputs
+from bids_qmri.workflows.participant.field_maps import measure_transmit
+from bids_qmri.workflows.participant.figures import map_figures
+from bids_qmri.workflows.participant.maps import MapSet, create_maps
+from bids_qmri.workflows.participant.quality import assess
+from bids_qmri.workflows.participant.runs import combine_runs
 from bids_qmri.workflows.tissues import segment_maps, write_segmentation
 
 CALLOSUM_MAPS = ("R1map", "MTsat", "PDmap", "R2starmap")
@@ -65,9 +66,9 @@ def _finish_maps(
 ) -> None:  # fmt: skip
     with step(f"{job.name}: quality measures"):
         values = assess(result, field_strength(job.files[0]), findings)
-    pictures = map_outputs.map_figures(result, values)
+    pictures = map_figures(result, values)
     findings.figures = pictures[:2] + findings.figures + pictures[2:]
-    map_outputs.write_maps(writer, result, sidecars, settings.denoise != "none")
+    outputs.write_maps(writer, result, sidecars, settings.denoise != "none")
     _finish_anatomy(result.segmentation, result.maps, provenance(job.files), writer, settings, findings)
 
 
@@ -110,9 +111,9 @@ def run_job(job: Job, out: Path, settings: Settings, writer: Writer, findings: F
     """Compute a job, and queue its outputs with `writer`. `out` holds the outputs of the jobs before it."""
     if isinstance(job, MapJob):
         result = create_maps(job, settings, findings)
-        map_outputs.write_signals_and_fields(writer, job, result, settings, findings)
+        outputs.write_signals_and_fields(writer, job, result, settings, findings)
         _finish_maps(
-            job, result, map_outputs.map_sidecars(job, [*result.maps], settings, findings), writer, settings, findings
+            job, result, outputs.map_sidecars(job, [*result.maps], settings, findings), writer, settings, findings
         )
     elif isinstance(job, RunsJob):
         with step(f"{job.name}: combining {len(job.runs)} runs"):
@@ -121,7 +122,7 @@ def run_job(job: Job, out: Path, settings: Settings, writer: Writer, findings: F
     elif isinstance(job, FieldJob):
         with step(f"{job.name}: transmit field only, as there is nothing to fit"):
             b1 = measure_transmit(job.transmit, settings, findings).b1
-        map_outputs.write_transmit(writer, b1, job.transmit.method, provenance(job.files), findings)
+        outputs.write_transmit(writer, b1, job.transmit.method, provenance(job.files), findings)
         draw = partial(
             figures.slices, [figures.map_row("TB1map", b1.with_data(100 * b1.data))], figures.View.of_grid(b1.grid)
         )

@@ -25,8 +25,8 @@ from bids_qmri.imaging.warp import read_warp, write_warp
 from bids_qmri.progress import step
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.group_inputs import Member
-from bids_qmri.workflows.quality import medians, tissue_values
+from bids_qmri.workflows.group.inputs import Member
+from bids_qmri.workflows.participant.quality import medians, tissue_values
 from bids_qmri.workflows.staging import publish_job
 
 SMOOTHED_TISSUES = ("GM", "WM")

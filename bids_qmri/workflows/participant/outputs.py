@@ -1,7 +1,7 @@
-"""The files, sidecars and figures of one set of maps."""
+"""The files and sidecars of one set of maps."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,14 +9,12 @@ import numpy as np
 
 from bids_qmri.dataset.derivatives import Writer, provenance
 from bids_qmri.dataset.jobs import MapJob
-from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.models.multiparameter import Weighting, has_decay
-from bids_qmri.report import figures, plots
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Figure, Findings
-from bids_qmri.workflows.maps import MapSet
+from bids_qmri.workflows.findings import Findings
+from bids_qmri.workflows.participant.maps import MapSet
 
 HELMS_R1, HELMS_MT = "Helms et al. 2008, Magn Reson Med 59:667", "Helms et al. 2008, Magn Reson Med 60:1396"
 ESTATICS = "Weiskopf et al. 2014, Front Neurosci 8:278"
@@ -187,64 +185,3 @@ def write_signals_and_fields(
         volumes = job.transmit.all_volumes if job.transmit else job.collection.volumes
         sources = provenance(list(dict.fromkeys(volume.file for volume in volumes)))
         write_transmit(writer, result.b1, job.transmit.method if job.transmit else "unicort", sources, findings)
-
-
-def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) -> list[Figure]:
-    """The report's pictures of the maps, fields, alignment and errors."""
-    head = result.head
-    view = (
-        figures.View.of_brain(result.segmentation.warp)
-        if result.segmentation
-        else figures.View.of_grid(head.grid, head.data > SIGNAL_SHARE)
-    )
-
-    def picture(rows: list[figures.Row], hide_air: bool = True) -> Callable[[], bytes]:
-        return lambda: figures.slices(rows, view, head if hide_air else None)
-
-    def error_row(name: str, image: Image) -> figures.Row:
-        _, window, unit = figures.DISPLAY.get(name, ("", None, "arbitrary"))
-        return figures.Row(f"Error of {name}", image, "magma", window and (0, (window[1] - window[0]) / 6), unit)
-
-    fields = [figures.map_row("TB1map", result.b1.with_data(100 * result.b1.data))] if result.b1 else []
-    for name, image in list(result.sensitivities.items())[:1]:
-        fields.append(figures.map_row("RB1map", image.with_data(100 * image.data), f"RB1map of {name}"))
-    reference = next(iter(result.aligned), "")
-    aligned = [
-        figures.Row(name, image, window=(0, 1.8), edges_of=head)
-        for name, image in result.aligned.items()
-        if name != reference
-    ]
-    errors = [error_row(name, image) for name, image in result.errors.items() if name != "MTRmap"]
-    residuals = [
-        figures.Row(f"Residual SD of {name}", image, "magma", None, "signal")
-        for name, image in result.residuals.items()
-    ]
-    groups = (
-        (
-            "maps",
-            "Maps",
-            "Windows are fixed, and double only if the head would be saturated. Air is hidden here, but not in the "
-            "files.",
-            [figures.map_row(*each) for each in result.maps.items()],
-        ),
-        ("fields", "Fields", "Both should be smooth. In a head the transmit field peaks at the centre.", fields),
-        ("alignment", "Alignment", f"Each scan after registration, under the edges of the {reference} scan.", aligned),
-        ("errors", "Standard errors", "Bright bands or patches point to motion or artefacts.", errors),
-        (
-            "residuals",
-            "Fit residuals",
-            "Scatter of the echoes about the fitted decay. It should show noise, not anatomy.",
-            residuals,
-        ),
-    )
-    found = [
-        Figure(name, title, caption, picture(rows, name != "alignment"))
-        for name, title, caption, rows in groups
-        if rows
-    ]
-    if values:
-        caption = (
-            "Voxels that are nine tenths one tissue. Dashed lines are published means at 3 T (Weiskopf et al. 2013)."
-        )
-        found.insert(1, Figure("histograms", "Tissue values", caption, lambda: plots.histograms(values)))
-    return found

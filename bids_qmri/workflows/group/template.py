@@ -22,7 +22,7 @@ from bids_qmri.imaging.warp import Warp, compose, invert, read_warp, write_warp
 from bids_qmri.progress import step
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.group_inputs import Member
+from bids_qmri.workflows.group.inputs import Member
 from bids_qmri.workflows.scheduling import run_each
 from bids_qmri.workflows.staging import explain, publish_job
 

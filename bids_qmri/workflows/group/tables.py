@@ -10,7 +10,7 @@ import numpy as np
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.files import parse_number, read_table, write_table
 from bids_qmri.report.pages import TableRow
-from bids_qmri.workflows.group_inputs import Member
+from bids_qmri.workflows.group.inputs import Member
 
 OUTLIER_SDS, LEAST_FOR_OUTLIERS = 3.5, 5
 LEAST_SPREAD = 0.01  # share of the median; smaller differences are never outliers

@@ -17,9 +17,9 @@ from bids_qmri.imaging.resample import noise_share, resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.models.combination import combine
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.alignment import align
 from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.maps import MapSet, segment_if_brain
+from bids_qmri.workflows.participant.alignment import align
+from bids_qmri.workflows.participant.maps import MapSet, segment_if_brain
 
 VARIANCE_FWHM_VOXELS = 2.5
 

@@ -13,7 +13,7 @@ from bids_qmri.imaging.morphology import erode
 from bids_qmri.imaging.resample import sample
 from bids_qmri.imaging.warp import transform_points
 from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.maps import MapSet
+from bids_qmri.workflows.participant.maps import MapSet
 
 LARGEST_PD_ERROR = 0.06
 LARGEST_FAILED_SHARE = 0.02

@@ -24,7 +24,7 @@ from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step, track
 from bids_qmri.report.pages import subject_page
 from bids_qmri.settings.app import GROUP, RUNNING, SELECTION, STATISTICS, Settings
-from bids_qmri.workflows.participant_jobs import run_job
+from bids_qmri.workflows.participant.jobs import run_job
 from bids_qmri.workflows.scheduling import memory_budget_mb, run_each
 from bids_qmri.workflows.staging import (
     Outcome,

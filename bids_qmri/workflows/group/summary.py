@@ -1,0 +1,104 @@
+"""The group's masks, mean maps, tables and their figures."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from bids_qmri.anatomy.smoothing import majority_masks
+from bids_qmri.anatomy.template import TISSUES
+from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.running_mean import running_mean
+from bids_qmri.parallel import map_threads
+from bids_qmri.progress import step, track
+from bids_qmri.report import figures, group_figures
+from bids_qmri.report.pages import TableRow
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.findings import Figure, Findings
+from bids_qmri.workflows.group.inputs import Member
+from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES, Space
+from bids_qmri.workflows.group.tables import Summary, write_tables
+
+
+def write_summary(
+    summaries: Sequence[Summary],
+    rows: Sequence[TableRow],
+    space: Space,
+    out: Path,
+    settings: Settings,
+    writer: Writer,
+    findings: Findings,
+) -> None:
+    """Masks, mean maps and tables."""
+    members = [summary.member for summary in summaries]
+
+    def paths(name: str) -> list[Path]:
+        if name in TISSUES:
+            return [space.path(out, member, "probseg", label=name, desc="modsmooth") for member in members]
+        return [space.path(out, member, name) for member in members if name in member.scan.maps]
+
+    def sidecar(description: str, name: str) -> dict[str, object]:
+        return {"Description": description, "Sources": [f"bids::{path.relative_to(out)}" for path in paths(name)]}
+
+    names = list(dict.fromkeys(name for member in members for name in member.scan.maps))
+    with step("Group masks and mean maps"):
+        means = map_threads(lambda name: running_mean(map(read_volume, track(paths(name), name))), [*TISSUES, *names])
+    masks = majority_masks(dict(zip(TISSUES, means, strict=False)), settings.mask_threshold)
+    mean_maps = dict(zip(names, means[len(TISSUES) :], strict=True))
+    for tissue in SMOOTHED_TISSUES:
+        writer.image(
+            masks[tissue],
+            "mask",
+            sidecar(f"Where {tissue} prevails in the group", tissue) | {"Type": "ROI"},
+            label=tissue,
+            desc="group",
+        )
+    for name, image in mean_maps.items():
+        writer.image(image, name, sidecar(f"Mean of {len(paths(name))} scans", name), desc="mean")
+    write_tables(summaries, rows, settings.atlas, writer.root / "group")
+    findings.steps["masks"] = {"threshold": settings.mask_threshold}
+    findings.topics += [
+        ("scans", str(len(members))),
+        ("space", f"{space.template.name}, {settings.output_resolution:g} mm"),
+        ("maps", ", ".join(names) or "none"),
+    ]
+    findings.warn(*(f"{row.name} is an outlier in {', '.join(row.outliers)}." for row in rows if row.outliers))
+    findings.warn(*(f"{each.member.scan.name}: {warning}" for each in summaries for warning in each.warnings))
+    if len({tuple(member.scan.maps) for member in members}) > 1:
+        findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
+    view, brain = figures.View.of_brain(), space.template.brain
+    outlined = figures.Row("Template", space.template.t1w, outlines={name: masks[name] for name in SMOOTHED_TISSUES})
+    findings.figures.append(
+        Figure(
+            "distributions",
+            "Distributions",
+            "One dot per scan, in the table's order.",
+            partial(group_figures.distributions, rows),
+        )
+    )
+    if mean_maps:
+        draw = partial(figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, brain)
+        findings.figures.append(
+            Figure("means", "Mean maps", "Sharp means show that the subjects are well aligned.", draw)
+        )
+    findings.figures.append(
+        Figure("masks", "Masks", "Statistics run within these.", partial(figures.slices, [outlined], view))
+    )
+    _gather_callosum(members, out, writer, findings)
+
+
+def callosum_summaries(members: Sequence[Member], out: Path) -> dict[str, Path]:
+    paths = {
+        member.scan.name: out / f"{Writer(out, member.scan.entities).relative('callosum')}.json" for member in members
+    }
+    return {name: path for name, path in paths.items() if path.exists()}
+
+
+def _gather_callosum(members: Sequence[Member], out: Path, writer: Writer, findings: Findings) -> None:
+    if summaries := callosum_summaries(members, out):
+        from bids_qmri.workflows.callosum import gather_callosum
+
+        if picture := gather_callosum(summaries, writer.root / "group"):
+            findings.figures.append(
+                Figure("callosum", "Corpus callosum", "One line per scan, from front to back.", lambda: picture)
+            )

@@ -1,0 +1,1 @@
+"""The commands on plain files, which need no BIDS dataset."""
