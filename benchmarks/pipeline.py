@@ -69,7 +69,9 @@ def floor_and_fit(study: Path, out: Path) -> None:
     """The first subject's reading and writing alone, and its fit alone."""
     dataset = open_dataset(study)
     job = next(job for job in plan_subject(dataset, dataset.subjects[0], Settings()).jobs if isinstance(job, MapJob))
-    outputs = map_threads(read_image, out.glob(f"sub-{dataset.subjects[0]}/*/*.nii.gz"))
+    outputs = map_threads(
+        read_image, (p for p in out.glob(f"sub-{dataset.subjects[0]}/*/*.gz") if "_space-" not in p.name)
+    )
     writing = timed(
         lambda: map_threads(lambda n: write_image(outputs[n], out / f"floor/{n}.nii.gz"), range(len(outputs)))
     )
@@ -94,7 +96,6 @@ def main() -> None:
         out = Path(scratch, "out")
         measure("--help", [*APP, "--help"])
         participant = measure("participant", [*APP, args.study, out, "participant", "-v"])
-        floor_and_fit(args.study, out)
         group = measure("group", [*APP, args.study, out, "group", "-v"])
         if args.cold:
             empty = {"NUMBA_CACHE_DIR": f"{scratch}/numba", "MPLCONFIGDIR": f"{scratch}/matplotlib"}
@@ -103,6 +104,7 @@ def main() -> None:
             words = [word.format(study=args.study, out=f"{scratch}/baseline") for word in shlex.split(args.baseline)]
             baseline = measure("baseline", words)
             print(f"participant takes {participant / baseline:.3f} and group {group / baseline:.3f} of the baseline")
+        floor_and_fit(args.study, out)  # last, since a child process would inherit its memory peak
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ TYPICAL_SCALE = 0.92  # MNI152 is larger than most brains
 INTERIOR_SCHEDULE, SCHEDULE = ((8.0, 10), (4.0, 8)), ((4.0, 6), (2.0, 16))
 INTERIOR_MM = 20.0
 INFLATION_MM = 5.0
+UPPER_BRAIN_MM = 10.0  # MNI height above which all of the surface is cortex
 BRIGHTEST = 1.6  # times the local level; fat and vessels are cut off there
 DETAIL_FWHM_MM = 30.0
 ATTEMPTS = 12
@@ -88,13 +89,14 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
     def likeness(affine: np.ndarray) -> float:
         """Correlation inside the brain, of either sign; 0 for a shape or a field of view that no head has."""
         scales, seen = np.linalg.svd(affine[:3, :3])[1], imaged(inner, affine)
-        if len(seen) < len(inner) / 4 or scales[0] > 1.3 or scales[2] < 0.5 or scales[0] > 1.45 * scales[2]:
+        misshapen = scales[0] > 1.3 or scales[2] < 0.5 or scales[0] > 1.45 * scales[2] or np.linalg.det(affine) < 0
+        if misshapen or len(seen) < len(inner) / 4:
             return 0.0
         with np.errstate(all="ignore"):
             pair = sample(details[0], seen), sample(details[1], transform_points(affine, seen), fill=0)
             return float(np.nan_to_num(abs(np.corrcoef(*pair)[0, 1])))
 
-    details, inner = (_detail(fixed.at(4.0)), _detail(moving.at(4.0))), points(-RIM_MM, 20_000)
+    details, inner = (_detail(fixed.at(4.0)), _detail(moving.at(4.0))), points(-2 * RIM_MM, 10_000)
     rough = Matcher(smooth(details[0], 8.0), smooth(details[1], 8.0), points(12, 3000), 10)
     medium, centres = (
         Matcher(*details, points(RIM_MM, 8000), 16),
@@ -103,9 +105,11 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
     affine, highest = np.eye(4), 0.0
     for attempt in range(ATTEMPTS):
         found = best(rough, _starts(attempt, *centres), 3, 6, 16, 0.1)
-        for candidate in best(medium, found, 3, 9, 25, 0.03):
-            if (score := likeness(candidate)) > highest:
-                affine, highest = candidate, score
+        candidate = max(best(medium, found, 3, 9, 25, 0.03), key=likeness)
+        # The whole head can pass for a large brain, so other sizes are tried from there.
+        resized = best(medium, [candidate @ np.diag([size] * 3 + [1]) for size in (0.8, 0.9, 1.1)], 3, 9, 25, 0.03)
+        affine = max([affine, candidate, *resized], key=likeness)
+        highest = likeness(affine)
         if highest > CLEAR_LIKENESS:
             break
     if highest:
@@ -165,7 +169,7 @@ def normalise(head: Image, template: Template, affine: np.ndarray | None = None)
 
 def upper_surface(template: Template) -> np.ndarray:
     """The outermost voxels of the template's brain above the temporal lobes, which are all cortex or CSF."""
-    return (abs(template.distance.data + 1) < 1) & (template.distance.grid.positions()[..., 2] > 10)
+    return (abs(template.distance.data + 1) < 1) & (template.distance.grid.positions()[..., 2] > UPPER_BRAIN_MM)
 
 
 def inflated(warp: Warp, template: Template, too_tight: np.ndarray) -> Warp:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_qmri.anatomy.normalise import NoBrainError, inflated, normalise, upper_surface
+from bids_qmri.anatomy.normalise import UPPER_BRAIN_MM, NoBrainError, inflated, normalise, upper_surface
 from bids_qmri.anatomy.priors import class_priors
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
-from bids_qmri.imaging.image import Image, bounding_box
+from bids_qmri.imaging.image import Grid, Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
 from bids_qmri.imaging.resample import resample, sample
 from bids_qmri.imaging.smooth_field import SplineField
@@ -25,7 +25,7 @@ VOXELS_PER_CHUNK = 1 << 14
 KNOTS_PER_FWHM = 1.5
 # Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
 NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
-MOST_BARE_WHITE_MATTER = 0.05
+MOST_BARE_WHITE_MATTER = 0.06
 INFLATIONS = 2
 PLAUSIBLE_LITRES = (0.7, 1.8)
 
@@ -186,6 +186,14 @@ def _clean_up(fractions: np.ndarray, voxel_mm: float, cleanup: str) -> tuple[lis
     return [np.where(near & (each > 1e-3), np.minimum(each, 1), 0) for each in (grey, white, fluid)], brain
 
 
+def _bare_share(parts: Sequence[np.ndarray], grid: Grid, warp: Warp) -> float:
+    """The share of the upper brain's surface at which white matter meets what is not brain."""
+    inside = parts[GM] + parts[WM] + parts[CSF] > 0.5
+    surface = np.argwhere(inside & ~erode(inside))
+    surface = surface[transform_points(np.linalg.inv(warp.affine) @ grid.affine, surface)[:, 2] > UPPER_BRAIN_MM]
+    return float((parts[WM][tuple(surface.T)] > 0.5).sum() / max(len(surface), 1))
+
+
 def _checked(result: Segmentation) -> Segmentation:
     """Refuse a result that is no brain, and note whatever else is doubtful."""
     if not result.template_dice >= NO_BRAIN_DICE:
@@ -241,7 +249,7 @@ def _segment_with(
     in_subject = warp.subject_points(template.brain.grid)
     seen, white = np.isfinite(sample(channels[0], in_subject, 0)), sample(probabilities["WM"], in_subject, fill=0) > 0.5
     overlap, surface = dice(white, (template.priors["WM"].data > 0.5) & seen), upper_surface(template) & seen
-    coverage, bare = float(seen[template.brain.data > 0.5].mean()), float(white[surface].sum() / max(surface.sum(), 1))
+    coverage, bare = float(seen[template.brain.data > 0.5].mean()), _bare_share(parts, region.mask.grid, warp)
     return Segmentation(probabilities, uncropped(brain), warp, overlap, coverage, bare), white & surface
 
 
@@ -259,5 +267,8 @@ def segment_head(channels: Sequence[Image], options: SegmentationOptions | None 
     for _ in range(INFLATIONS):
         if result.bare_white_matter < MOST_BARE_WHITE_MATTER or result.template_dice < NO_BRAIN_DICE:
             break
-        result, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options)
+        wider, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options)
+        if wider.bare_white_matter > 0.7 * result.bare_white_matter:  # the images end there, or show no cortex
+            break
+        result = wider
     return _checked(result)

@@ -67,12 +67,13 @@ def _weigh(
     log: np.ndarray, line: np.ndarray, time: np.float32, number: int, nonlinear: bool, terms: np.ndarray
 ) -> None:
     """One echo's weights and residuals. `line` holds the block's levels, rates and scales end to end."""
+    if number == 0:
+        for v in range(BLOCK):
+            terms[v], terms[BLOCK + v] = f32(1), log[v] - line[v]
+        return
     for v in range(BLOCK):
         predicted = line[v] - line[BLOCK + v] * time
-        terms[v], terms[BLOCK + v] = f32(1), log[v] - predicted
-    if number > 0:
-        for v in range(BLOCK):
-            terms[v] = exp32(f32(2) * (line[v] - line[BLOCK + v] * time - line[2 * BLOCK + v]))
+        terms[v], terms[BLOCK + v] = exp32(f32(2) * (predicted - line[2 * BLOCK + v])), log[v] - predicted
     if nonlinear:
         for v in range(BLOCK):
             terms[BLOCK + v] = exp32(terms[BLOCK + v]) - f32(1)

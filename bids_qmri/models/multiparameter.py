@@ -10,7 +10,7 @@ from bids_qmri.models.decay import decay_errors, fit_decay
 from bids_qmri.models.flash import MTModel, Values, mt_ratio, variable_angle
 from bids_qmri.parallel import map_chunks
 
-VOXELS_PER_CHUNK = 1 << 15
+VOXELS_PER_CHUNK = 1 << 16
 DERIVATIVE_STEP = 1e-3  # relative change of a signal
 
 
@@ -128,7 +128,8 @@ def fit_voxels(
                 slopes = np.stack([each[name] - values for each in nudged]) / DERIVATIVE_STEP
                 results[f"error {name}"] = errors.standard_error(slopes)
     for values in results.values():
-        values[np.isinf(values)] = np.nan
+        if (infinite := np.isinf(values)).any():
+            values[infinite] = np.nan
     return results
 
 

@@ -46,6 +46,7 @@ def exp32(x: np.float32) -> np.float32:
     x = f32(60) if x > f32(60) else x
     n = np.floor(x * (f32(1) / LN2) + f32(0.5))
     r = x - n * LN2
-    series = f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * (f32(1 / 6) + r * series)))
+    square = r * r  # pairs of terms, which the processor can work on side by side
+    tail = (f32(1 / 24) + r * f32(1 / 120)) + square * f32(1 / 720)
+    series = (f32(1) + r) + square * ((f32(1 / 2) + r * f32(1 / 6)) + square * tail)
     return series * _from_bits(np.int32((np.int32(n) + 127) << 23))  # type: ignore[call-arg]

@@ -40,10 +40,10 @@ class _Core:
 
     nprocs: int | None = option(None, "CPUs in all (default: those granted)", group=RUNNING, limits=(1, 65536),
                                 aliases=("--n_cpus", "--n-cpus", "--nthreads"))
-    omp_nthreads: int | None = option(None, "threads per subject or SLURM job (default: the CPUs shared out)", group=RUNNING,
-                                      limits=(1, 4096))
-    mem_mb: int | None = option(None, "memory in all, or per SLURM job, in MB or as 16G (default: that granted)", group=RUNNING,
-                                limits=(100, 1e9), parse=_megabytes, aliases=("--mem",), metavar="MB")
+    omp_nthreads: int | None = option(None, "threads per subject or SLURM job (default: the CPUs shared out)",
+                                      group=RUNNING, limits=(1, 4096))
+    mem_mb: int | None = option(None, "memory in all, or per SLURM job, in MB or as 16G (default: that granted)",
+                                group=RUNNING, limits=(100, 1e9), parse=_megabytes, aliases=("--mem",), metavar="MB")
     work_dir: Path | None = option(None, "where scratch goes (default: TMPDIR)", group=RUNNING, aliases=("-w",),
                                    metavar="DIR")
     scheduler: str | None = option(None, "run subjects on Dask: tcp://HOST:PORT joins a cluster, slurm starts one",

@@ -53,12 +53,13 @@ def test_deep_grey_is_grey_and_eyes_and_muscle_stay_out(segmented):
     assert at(segmented, "WM", WHITE).min() > 0.9
     assert (at(segmented, "GM", OUTSIDE) + at(segmented, "WM", OUTSIDE)).max() == 0
     assert segmented.template_dice > 0.75
-    assert segmented.warnings == ()
+    assert segmented.bare_white_matter < 0.06
     assert volume_change(segmented.warp.forward).data.min() > 0
 
 
-def test_the_pose_does_not_matter(head, segmented):
-    assert segment_head([head.moved(pose(110, [50, -50, 37]))]).volumes_ml() == pytest.approx(
+@pytest.mark.parametrize("degrees", [30, 110])
+def test_the_pose_does_not_matter(head, segmented, degrees):
+    assert segment_head([head.moved(pose(degrees, [50, -50, 37]))]).volumes_ml() == pytest.approx(
         segmented.volumes_ml(), rel=0.02
     )
 

@@ -48,7 +48,10 @@ def _output_folder(paths: Sequence[Path], settings: ViewSettings) -> Path:
     inputs = [path for path in (*paths, settings.raw, *map(linked_raw, paths)) if path and path.is_dir()]
     folder = settings.output_dir or Path(OUTPUT_NAME)
     if not settings.output_dir and any(folder.resolve().is_relative_to(each.resolve()) for each in inputs):
-        folder = Path.home() / OUTPUT_NAME
+        try:
+            folder = Path.home() / OUTPUT_NAME
+        except RuntimeError:
+            raise InputError("This folder is in the input, and there is no home. Give --output-dir.") from None
     check_output_folder(folder, inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Name a folder with --output-dir.")

@@ -1,0 +1,29 @@
+"""The manual keeps up with the product."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from bids_qmri.settings.app import Settings
+from bids_qmri.settings.declare import options
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_options_page_is_current():
+    assert runpy.run_path(ROOT / "docs/generate_options.py")["page"]() == (ROOT / "docs/options.md").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_the_readme_leads_to_every_page(page):
+    assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()))
+    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+@pytest.mark.parametrize("name", ["inputs", "outputs", "methods", "group"])
+def test_pages_on_the_app_name_only_real_flags(name):
+    known = {setting.flag for setting in options(Settings)} | {"--config", "--tissues", "--priors"}
+    assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", (ROOT / f"docs/{name}.md").read_text())) <= known
