@@ -69,9 +69,8 @@ def floor_and_fit(study: Path, out: Path) -> None:
     """The first subject's reading and writing alone, and its fit alone."""
     dataset = open_dataset(study)
     job = next(job for job in plan_subject(dataset, dataset.subjects[0], Settings()).jobs if isinstance(job, MapJob))
-    outputs = map_threads(
-        read_image, (p for p in out.glob(f"sub-{dataset.subjects[0]}/*/*.gz") if "_space-" not in p.name)
-    )
+    native = [path for path in out.glob(f"sub-{dataset.subjects[0]}/*/*.gz") if "_space-" not in path.name]
+    outputs = map_threads(read_image, native)
     writing = timed(
         lambda: map_threads(lambda n: write_image(outputs[n], out / f"floor/{n}.nii.gz"), range(len(outputs)))
     )
