@@ -29,7 +29,7 @@ def test_maps_fields_tissues_and_errors(shared, tmp_path, flags):
     for name, limits in LIMITS.items():
         for measure, limit in zip(("bias", "drift", "rmse"), limits, strict=True):
             assert score[f"{name} {measure}"] <= limit, (name, measure)
-        z = ((load(out, name) - truth(name)) / load(out, f"desc-error_{name}"))[white]
+        z = (load(out, name) - truth(name))[white] / load(out, f"desc-error_{name}")[white]
         assert 0.85 <= 1.4826 * np.median(abs(z - np.median(z))) <= 1.2, name
     assert score["TB1map error"] <= 1.5
     assert score["GM dice"] >= 0.89

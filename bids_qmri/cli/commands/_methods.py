@@ -51,7 +51,7 @@ class Method:
                 setattr(args, setting.name, _split_commas(getattr(args, setting.name)))
         settings: object = from_arguments(self.settings, args)
         module, name = self.function.split(".")
-        function = getattr(importlib.import_module(f"bids_qmri.workflows.{module}"), name)
+        function = getattr(importlib.import_module(f"bids_qmri.workflows.plain.{module}"), name)
         function(*(getattr(args, each) for each in self.files.split()), settings)
         return 0
 

@@ -7,13 +7,13 @@ GROUP = "Relaxometry, perfusion and time series"
 _COMMAND = Methods(
     {
         "change": Method(
-            "activation_files.compare_periods",
+            "activation.compare_periods",
             "SERIES OUT_DIR",
             ChangeSettings,
             "percent change and ratio; volumes count from 1",
         ),
         "glm": Method(
-            "activation_files.model_boxcar",
+            "activation.model_boxcar",
             "SERIES OUT_DIR",
             BoxcarSettings,
             "a boxcar with ramps and a shift per voxel; volumes count from 1",

@@ -7,25 +7,25 @@ GROUP = "Relaxometry, perfusion and time series"
 _COMMAND = Methods(
     {
         "asl": Method(
-            "perfusion_files.quantify_asl",
+            "perfusion.quantify_asl",
             "ASL OUT_DIR",
             AslSettings,
             "CBF of a BIDS series by the consensus single-delay model",
         ),
         "split": Method(
-            "perfusion_files.split_series",
+            "perfusion.split_series",
             "SERIES OUT_DIR",
             SplitSettings,
             "BOLD and CBF from continuous labelling: a series or one pair",
         ),
         "cmro2": Method(
-            "perfusion_files.cmro2_from_runs",
+            "perfusion.cmro2_from_runs",
             "CALIBRATION_RUN STIMULATION_RUN OUT_DIR",
             Cmro2Settings,
             "the Davis model from two labelled runs; periods count pairs",
         ),
         "cmro2-maps": Method(
-            "perfusion_files.cmro2_from_maps",
+            "perfusion.cmro2_from_maps",
             "BOLD_RATIO CBF_RATIO M OUT_DIR",
             DavisSettings,
             "the Davis model from ratio maps and M",

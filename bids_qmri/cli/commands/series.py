@@ -12,24 +12,24 @@ from bids_qmri.settings.series import (
 GROUP = "Relaxometry, perfusion and time series"
 _COMMAND = Methods(
     {
-        "drop": Method("series_files.drop_volumes", "SERIES OUT", VolumeSettings, "remove volumes"),
+        "drop": Method("series.drop_volumes", "SERIES OUT", VolumeSettings, "remove volumes"),
         "average": Method(
-            "series_files.average_volumes", "SERIES OUT", VolumeSettings, "the mean of some volumes, or of all"
+            "series.average_volumes", "SERIES OUT", VolumeSettings, "the mean of some volumes, or of all"
         ),
         "difference": Method(
-            "series_files.subtract_baseline",
+            "series.subtract_baseline",
             "SERIES OUT",
             DifferenceSettings,
             "each volume, or the mean of --volumes, minus the baseline",
         ),
         "timecourse": Method(
-            "series_files.plot_time_course", "SERIES OUT_DIR", TimedSettings, "a region's mean as a table and a plot"
+            "series.plot_time_course", "SERIES OUT_DIR", TimedSettings, "a region's mean as a table and a plot"
         ),
         "overlay": Method(
-            "series_files.draw_overlay", "MAP BACKGROUND PNG", OverlaySettings, "a map in colour over an image"
+            "series.draw_overlay", "MAP BACKGROUND PNG", OverlaySettings, "a map in colour over an image"
         ),
         "transform": Method(
-            "series_files.apply_transform", "SERIES OUT", TransformSettings, "apply a saved 3D or per-slice transform"
+            "series.apply_transform", "SERIES OUT", TransformSettings, "apply a saved 3D or per-slice transform"
         ),
     }
 )

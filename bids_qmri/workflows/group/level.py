@@ -82,23 +82,14 @@ def _find(places: Places, settings: Settings, failures: dict[str, str]) -> list[
             failures[f"sub-{label}"] = str(error)
             continue
         scans += found
-        if (
-            not found
-            and (settings.participant_label or (places.out / "logs" / f"sub-{label}").exists())
-            and not settings.session_label
-        ):
-            failures[f"sub-{label}"] = "It has no maps. Run the participant level for it, and read its report."
+        expected = settings.participant_label or (places.out / "logs" / f"sub-{label}").exists()
+        if not found and expected and not settings.session_label:
+            failures[f"sub-{label}"] = f"sub-{label} has no maps. Run the participant level, and read its report."
         elif not found:
             log.warning("sub-%s has no maps, and is left out.", label)
     if not scans:
-        raise InputError(
-            " ".join(
-                [
-                    f"There are no maps in {places.maps}. Run the participant level first, or give --derivatives.",
-                    *failures.values(),
-                ][:2]
-            )
-        )
+        remedy = next(iter(failures.values()), "Run the participant level first, or give --derivatives.")
+        raise InputError(f"There are no maps in {places.maps}. {remedy}")
     return scans
 
 
@@ -174,18 +165,10 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -
     scans, grid = _find(places, settings, failures), output_grid(settings)
     notes = design_for(scans, places.raw, settings).notes if settings.model else ()
     if settings.dry_run:
-        print(
-            "\n".join(
-                [
-                    *(
-                        f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes "
-                        f"{'found' if scan.tissues else 'to be made'}"
-                        for scan in scans
-                    ),
-                    *notes,
-                ]
-            )
-        )
+        for scan in scans:
+            classes = "found" if scan.tissues else "to be made"
+            print(f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes {classes}")
+        print(*notes, *failures.values(), sep="\n")
         return Outcome(list(failures.values()))
     space = Space(
         load_template(settings.template), settings.normalization == "study" or bool(settings.study_template), grid
