@@ -48,6 +48,7 @@ def main() -> None:
         head = read_volume(path)
         first, seconds = measure(head)
         if args.figures:
+            args.figures.mkdir(parents=True, exist_ok=True)
             (args.figures / f"{path.name.partition('.')[0]}.png").write_bytes(first.figure_png)
         area = first.callosum.summary["area_mm2"]
         others = [measure(posed_anew(head, seed))[0].callosum.summary["area_mm2"] for seed in range(args.poses)]
