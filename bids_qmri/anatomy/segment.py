@@ -1,6 +1,6 @@
 """Grey matter, white matter and CSF with partial volume, from any co-registered channels of one head."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +45,11 @@ class SegmentationOptions:
     mask: Image | None = None
 
 
+def volumes_ml(fractions: Mapping[str, Image]) -> dict[str, float]:
+    """The volume of each tissue."""
+    return {name: float(p.data.sum(dtype=float)) * p.grid.voxel_volume / 1000 for name, p in fractions.items()}
+
+
 @dataclass(frozen=True)
 class Segmentation:
     """Tissue fractions and the brain mask on the channels' grid, the warp from MNI space, and how far to trust them.
@@ -61,9 +66,7 @@ class Segmentation:
     warnings: tuple[str, ...] = ()
 
     def volumes_ml(self) -> dict[str, float]:
-        return {
-            name: float(p.data.sum(dtype=float)) * p.grid.voxel_volume / 1000 for name, p in self.probabilities.items()
-        }
+        return volumes_ml(self.probabilities)
 
     def labels(self) -> Image:
         """1 for GM, 2 for WM, 3 for CSF and 0 outside the brain mask."""

@@ -94,6 +94,10 @@ class Writer:
         named = with_acquisition({**self.entities, **entities}, acq)
         return (folder(named, datatype) / stem(named, suffix)).as_posix()
 
+    def path(self, suffix: str, extension: str = ".nii.gz", **entities: str) -> Path:
+        """Where a file of the job lies under the root."""
+        return self.root / f"{self.relative(suffix, **entities)}{extension}"
+
     def image(
         self, image: Image | Callable[[], Image], suffix: str, sidecar: Mapping[str, Any], **entities: str
     ) -> str:

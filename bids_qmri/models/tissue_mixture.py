@@ -68,11 +68,6 @@ class TissueMixture:
         return self.fractions.max(1) == 1
 
     @property
-    def class_means(self) -> np.ndarray:
-        """Shape (classes, channels)."""
-        return self._shares @ self.means[: self.pure.sum()]
-
-    @property
     def _shares(self) -> np.ndarray:
         shares = self.fractions[self.pure].T * self.weights[self.pure]
         return shares / shares.sum(1, keepdims=True)

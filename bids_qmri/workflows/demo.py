@@ -38,9 +38,7 @@ def errors_against_truth(visit: SimulatedVisit, out: Path) -> dict[str, dict[str
         for name, values in expected.items():
             made = read_volume(out / f"{names.relative(name, 'fmap' if name == 'TB1map' else 'anat')}.nii.gz").data
             errors[tissue][name] = float(100 * (np.nanmedian(made[share > 0.95] / values[share > 0.95]) - 1))
-        errors[tissue]["Dice"] = dice(
-            read_volume(out / f"{names.relative('probseg', label=tissue)}.nii.gz").data > 0.5, share > 0.5
-        )
+        errors[tissue]["Dice"] = dice(read_volume(names.path("probseg", label=tissue)).data > 0.5, share > 0.5)
     return errors
 
 

@@ -142,5 +142,5 @@ def write_segmentation(writer: Writer, segmentation: Segmentation, provenance: M
     )
     writer.image(segmentation.labels, "dseg", sidecar | {"Description": "1 GM, 2 WM, 3 CSF"})
     labels = [{"index": index, "name": tissue} for index, tissue in enumerate(TISSUES, 1)]
-    write_table(labels, writer.root / f"{writer.relative('dseg')}.tsv")
+    write_table(labels, writer.path("dseg", ".tsv"))
     write_warp(segmentation.warp, *transform_paths(writer.root, writer.entities, DEFAULT_SPACE))

@@ -100,8 +100,7 @@ def run_statistics(
     indices = _motion_indices(used, settings.quiqi_contrasts) if settings.quiqi else None
     folder, clusters, diagnostics, weight_rows = writer.root / "group/stats", [], {}, []
     for tissue in SMOOTHED_TISSUES:
-        relative = Writer(out, {"tpl": space.template.name}).relative("mask", label=tissue, desc="group")
-        mask = read_volume(out / f"{relative}.nii.gz").data > 0
+        mask = read_volume(Writer(out, {"tpl": space.template.name}).path("mask", label=tissue, desc="group")).data > 0
         if not mask.any():
             raise InputError(f"The group's {tissue} mask is empty. Check --bounding-box and --mask-threshold.")
         for name in names:
@@ -130,8 +129,6 @@ def run_statistics(
                 "Test": settings.test,
                 "Description": design.meaning,
                 "Statistic": design.statistic,
-            }
-            sidecar |= {
                 "Permutations": settings.permutations,
                 "Weighted": settings.quiqi,
                 "Sources": [f"bids::{path.relative_to(out)}" for path in paths],

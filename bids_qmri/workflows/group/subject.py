@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_qmri.anatomy.segment import DOUBTFUL_DICE, dice
+from bids_qmri.anatomy.segment import DOUBTFUL_DICE, dice, volumes_ml
 from bids_qmri.anatomy.smoothing import majority_masks, tissue_weighted_smooth, tspoon_smooth, without_wild_values
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, Template
@@ -44,9 +44,7 @@ class Space:
 
     def path(self, out: Path, member: Member, suffix: str, **entities: str) -> Path:
         """Where one of a member's images in this space lies."""
-        return (
-            out / f"{Writer(out, member.scan.entities).relative(suffix, space=self.template.name, **entities)}.nii.gz"
-        )
+        return Writer(out, member.scan.entities).path(suffix, space=self.template.name, **entities)
 
 
 def output_grid(settings: Settings) -> Grid:
@@ -87,14 +85,14 @@ def _region_rows(atlas: np.ndarray, maps: Mapping[str, Image], weights: Mapping[
     return rows
 
 
-def _source_sidecar(stored: Stored, name: str, own: bool) -> dict[str, Any]:
+def _source_sidecar(stored: Stored, name: str) -> dict[str, Any]:
     """What a map's sidecar passes on: all of ours, and only the allowed keys of another program's."""
     sidecar: dict[str, Any] = {}
     with suppress(InputError):
         sidecar = read_json(stored.path.with_name(f"{stored.path.name.partition('.')[0]}.json"))
     return (
         {"Units": UNITS.get(name, "arbitrary")}
-        | (sidecar if own else carried_keys(sidecar))
+        | (sidecar if stored.uri.startswith("bids::") else carried_keys(sidecar))
         | {"Sources": [stored.uri]}
     )
 
@@ -110,6 +108,9 @@ def _normalise(member: Member, space: Space, writer: Writer, settings: Settings,
     points, jacobian = warp.subject_points(grid), warp.jacobian(grid).data
     route = {"Normalization": "study" if space.through_study else "direct"}
     route |= {} if template.name == DEFAULT_SPACE else {"SpatialReference": f"templateflow:tpl-{template.name}"}
+    priors = {
+        name: resample(image, grid, fill=0) for name, image in template.priors.items() if name in SMOOTHED_TISSUES
+    }
     fwhm, weights, smoothed = np.array(settings.fwhm), {}, {}
     for tissue, image in tissues.items():
         warped = Image(sample(image, points, fill=0), grid.affine)
@@ -129,19 +130,14 @@ def _normalise(member: Member, space: Space, writer: Writer, settings: Settings,
                 label=tissue,
                 **desc,
             )
-        if tissue == "WM" and "WM" in template.priors:
-            expected = (resample(template.priors["WM"], grid, fill=0).data > 0.5) & np.isfinite(
-                sample(image, points, 0)
-            )
+        if tissue == "WM" and "WM" in priors:
+            expected = (priors["WM"].data > 0.5) & np.isfinite(sample(image, points, 0))
             findings.quality["NormalisedDice"] = overlap = dice(warped.data > 0.5, expected)
             if overlap < DOUBTFUL_DICE:
                 findings.warn(f"Warped white matter matches the template poorly (Dice {overlap:.2f}).")
     findings.quality["LeastJacobian"] = least = float(jacobian.min())
     if least <= 0:
         findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
-    priors = {
-        name: resample(image, grid, fill=0) for name, image in template.priors.items() if name in SMOOTHED_TISSUES
-    }
     own_masks, brain, tamed = (
         majority_masks(smoothed) if settings.tspoon else {},
         weights["GM"].data + weights["WM"].data,
@@ -153,7 +149,7 @@ def _normalise(member: Member, space: Space, writer: Writer, settings: Settings,
             findings.warn(f"{name} is not on the grid of the tissue classes, and was placed by its header.")
         on_tissues = tissue_values({name: resample(native, tissues["GM"].grid)}, tissues)
         findings.quality.setdefault("Medians", {}).update(medians(on_tissues))
-        sidecar = _source_sidecar(stored, name, stored.uri.startswith("bids::")) | route
+        sidecar = _source_sidecar(stored, name) | route
         warped = Image(sample(native, points), grid.affine)
         writer.image(warped, name, sidecar, space=template.name)
         tamed[name], wild = without_wild_values(warped, brain)
@@ -170,9 +166,7 @@ def _normalise(member: Member, space: Space, writer: Writer, settings: Settings,
             sources = {"Sources": [stored.uri, scan.tissues[tissue].uri], "SkullStripped": True}
             writer.image(result, name, sidecar | method | sources, space=template.name, desc=f"{tissue}smooth")
         writer.flush()
-    findings.quality["VolumesML"] = {
-        name: float(each.data.sum(dtype=float)) * each.grid.voxel_volume / 1000 for name, each in tissues.items()
-    }
+    findings.quality["VolumesML"] = volumes_ml(tissues)
     if settings.atlas:
         findings.quality["Regions"] = _region_rows(read_atlas(settings.atlas, grid), tamed, weights)
     findings.steps["normalisation"] = {"space": template.name, "resolution": settings.output_resolution}

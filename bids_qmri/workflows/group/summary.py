@@ -88,9 +88,7 @@ def write_summary(
 
 
 def callosum_summaries(members: Sequence[Member], out: Path) -> dict[str, Path]:
-    paths = {
-        member.scan.name: out / f"{Writer(out, member.scan.entities).relative('callosum')}.json" for member in members
-    }
+    paths = {member.scan.name: Writer(out, member.scan.entities).path("callosum", ".json") for member in members}
     return {name: path for name, path in paths.items() if path.exists()}
 
 

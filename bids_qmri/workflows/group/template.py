@@ -147,7 +147,7 @@ def through_study_template(
 
     if settings.overwrite or not ledger.reusable(RECORD, record.fingerprint):
         publish_job(ledger, record, entities, work)
-    stack = read_image(ledger.out / f"{Writer(ledger.out, entities).relative(SUFFIX)}.nii.gz")
+    stack = read_image(Writer(ledger.out, entities).path(SUFFIX))
     priors = {name: stack.with_data(np.ascontiguousarray(stack.data[..., n])) for n, name in enumerate(TISSUES)}
     moved = [replace(member, transforms=transform_paths(ledger.out, member.scan.entities, SPACE)) for member in members]
     return moved, replace(template, priors=priors)

@@ -57,7 +57,7 @@ def _finish_anatomy(
         write_segmentation(writer, segmentation, sources)
         if settings.callosum:
             _measure_callosum(segmentation, maps, writer, settings, findings)
-    write_json(findings.quality | {"Warnings": findings.warnings}, writer.root / f"{writer.relative('qc')}.json")
+    write_json(findings.quality | {"Warnings": findings.warnings}, writer.path("qc", ".json"))
 
 
 def _finish_maps(

@@ -49,11 +49,8 @@ def combine_runs(
     """The combined maps on the grid of the first run, and their sidecars."""
     runs = [Writer(out, run.entities) for run in job.runs]
 
-    def path(run: Writer, suffix: str, **entities: str) -> Path:
-        return out / f"{run.relative(suffix, **entities)}.nii.gz"
-
     references = [
-        path(run, "S0map", acq=each.collection.protocol[0].name) for run, each in zip(runs, job.runs, strict=True)
+        run.path("S0map", acq=each.collection.protocol[0].name) for run, each in zip(runs, job.runs, strict=True)
     ]
     failed = [
         record.name.removesuffix("-rerun")
@@ -79,19 +76,19 @@ def combine_runs(
         )
     result, sidecars = MapSet({}, {}, head.flat), {}
     for name in dict.fromkeys([*job.runs[0].maps, "M0map"]):
-        present = [path(run, name, desc="error").exists() for run in runs]
+        present = [run.path(name, desc="error").exists() for run in runs]
         if not all(present):
             if any(present):
                 findings.warn(f"{name} was not combined, since only some runs have it.")
             continue
         parts = [
-            _placed(read_volume(path(run, name)), read_volume(path(run, name, desc="error")), head.grid, transform)
+            _placed(read_volume(run.path(name)), read_volume(run.path(name, desc="error")), head.grid, transform)
             for run, transform in zip(runs, transforms, strict=True)
         ]
         result.maps[name], result.errors[name] = (
             head.flat.with_data(each) for each in combine(*map(np.stack, zip(*parts, strict=True)))
         )
-        own = [read_json(out / f"{run.relative(name)}.json") for run in runs]
+        own = [read_json(run.path(name, ".json")) for run in runs]
         if any(each["CorrectionsApplied"].keys() != own[0]["CorrectionsApplied"].keys() for each in own):
             findings.warn(f"The runs' {name} had different corrections. See the sidecar of each.")
         sidecars[name] = {key: value for key, value in own[0].items() if all(each.get(key) == value for each in own)}
