@@ -1,3 +1,7 @@
 """Quantitative MRI as a BIDS App."""
 
-__version__ = "0.1.0"
+from bids_qmri import aliases
+
+__version__ = "0.2.0"
+
+aliases.install()

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     settings = from_arguments(Settings, args)
     from bids_qmri.cli.scratch import scratch_folder
-    from bids_qmri.workflows.cluster import one_cluster
+    from bids_qmri.execution.cluster import one_cluster
 
     with scratch_folder(settings.work_dir, args.bids_dir), one_cluster():
         if args.level == "participant":

@@ -32,8 +32,10 @@ def _boilerplate() -> tuple[dict[str, dict[str, str]], dict[str, str]]:
     """Sentences by paragraph and step, and BibTeX entries by key."""
     package = Path(__file__).parents[1]
     folder = next(each for each in (package / "boilerplate", package.parent / "boilerplate") if each.is_dir())
-    entries = re.findall(r"^(@\w+\{(\w+),.*?^\})", (folder / "references.bib").read_text("utf-8"), re.M | re.S)
-    return tomllib.loads((folder / "methods.toml").read_text("utf-8")), {key: entry for entry, key in entries}
+    bibtex = "\n".join(path.read_text("utf-8") for path in sorted(folder.glob("*.bib")))
+    entries = re.findall(r"^(@\w+\{(\w+),.*?^\})", bibtex, re.M | re.S)
+    sentences = "\n".join((folder / name).read_text("utf-8") for name in ("methods.toml", "group.toml"))
+    return tomllib.loads(sentences), {key: entry for entry, key in entries}
 
 
 def _describe(entry: str) -> tuple[str, str]:

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bids_qmri.aliases import moved_names
 from bids_qmri.errors import InputError
 from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import option, options
+from bids_qmri.settings.group import GroupSettings
 from bids_qmri.settings.spoiling import SpoilingSettings
 
 SELECTION, RUNNING, FIELDS, FIT, SCOPE = "Selection", "Running", "Fields", "Fit", "Scope"
-SEGMENTATION, GROUP, STATISTICS = "Segmentation", "Group", "Statistics"
+SEGMENTATION = "Segmentation"
+__getattr__ = moved_names(GROUP="settings.group", STATISTICS="settings.group")
 CHANNELS = ("R1map", "MTsat", "PDmap", "R2starmap", "MTRmap", "T1w")
 
 
@@ -103,47 +106,17 @@ class _Core:
                                              lengths=(3,))
     brain_mask: Path | None = option(None, "your own mask in native space; {subject} and {session} are filled in",
                                      group=SEGMENTATION)
-
-    derivatives: Path | None = option(None, "take the maps from another BIDS derivative", group=GROUP, metavar="DIR",
-                                      aliases=("-d",))
-    normalization: str = option("mni", "straight to the template, or through one built from the study", group=GROUP,
-                                choices=("mni", "study"))
-    study_template: Path | None = option(None, "a saved study template to use instead of building one", group=GROUP)
-    template: str = option("MNI152NLin2009cAsym", "any but the embedded one comes from TemplateFlow", group=GROUP)
-    output_resolution: float = option(1.0, "voxel size in template space", group=GROUP, limits=(0.4, 8), metavar="MM")
-    bounding_box: tuple[float, ...] = option((-78.0, -112.0, -70.0, 78.0, 76.0, 85.0),
-                                             "lowest x y z, then highest x y z, in template space", group=GROUP,
-                                             lengths=(6,), limits=(-200, 200), metavar="MM")
-    fwhm: tuple[float, ...] = option((6.0,), "tissue-weighted smoothing: one width, or one each for x, y and z",
-                                     group=GROUP, lengths=(1, 3), limits=(0, 40), metavar="MM")
-    tspoon: bool = option(False, "smooth within each subject's tissue masks (T-SPOON) instead", group=GROUP)
-    mask_threshold: float = option(0.2, "least mean tissue weight in a group mask", group=GROUP, limits=(0, 1))
-    atlas: Path | None = option(None, "labels in template space, for values per region; a .tsv beside it names them",
-                                group=GROUP)
-
-    model: str | None = option(None, 'columns of participants.tsv to fit, such as "group + age"', group=STATISTICS,
-                               metavar="FORMULA")
-    test: str | None = option(None, "the term of the model to test", group=STATISTICS, metavar="TERM")
-    permutations: int = option(5000, "for the family-wise correction", group=STATISTICS, limits=(20, 1e6))
-    random_seed: int = option(0, "seed of the permutations; nothing else is random", group=STATISTICS,
-                              limits=(0, 2**32 - 1))
-    quiqi: bool = option(False, "weight subjects by their motion index", group=STATISTICS)
-    quiqi_powers: tuple[int, ...] = option((0, 1, 2, 3, 4), "powers of the motion index in the variance model",
-                                           group=STATISTICS, limits=(0, 8))
-    quiqi_contrasts: tuple[str, ...] = option(("PDw",), "contrasts whose motion indices are used", group=STATISTICS,
-                                              choices=("PDw", "T1w", "MTw"))
 # fmt: on
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(CallosumSettings, SpoilingSettings, _Core):
+class Settings(CallosumSettings, SpoilingSettings, GroupSettings, _Core):
     """Every setting of `participant` and `group`, under its flag's name. Values are checked on construction."""
 
     def __post_init__(self) -> None:
         for setting in options(Settings):
             if (value := getattr(self, setting.name)) is not None:
                 object.__setattr__(self, setting.name, setting.convert(value, setting.flag))
-        low, high = self.bounding_box[:3], self.bounding_box[3:]
         conflicts = {
             "--b1 unicort needs a brain; drop --maps-only": self.maps_only and self.b1 == "unicort",
             "--callosum needs a brain; drop --maps-only": self.maps_only and self.callosum,
@@ -152,14 +125,11 @@ class Settings(CallosumSettings, SpoilingSettings, _Core):
                 self.mt_b1_model == "helms" and (self.mt_b1_constant or 0) >= 1
             ),
             "--bias-fwhm must be 0 or at least 30": 0 < (self.bias_fwhm or 0) < 30,
-            "--model and --test go together; give both": (self.model is None) != (self.test is None),
-            "--quiqi weights a model; give --model and --test": self.quiqi and self.model is None,
-            "--bounding-box takes the three lowest coordinates first": any(map(float.__ge__, low, high)),
             "--scheduler takes slurm, or an address such as tcp://HOST:PORT": (
                 self.scheduler not in (None, "slurm") and "://" not in str(self.scheduler)
             ),
         }
-        for message, arises in conflicts.items():
+        for message, arises in (conflicts | self.group_conflicts()).items():
             if arises:
                 raise InputError(f"{message}.")
 

@@ -17,9 +17,9 @@ from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.warp import write_warp
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures
 from bids_qmri.settings.app import SEGMENTATION, Settings
-from bids_qmri.workflows.findings import Figure, Findings
 
 # The first of these sets of which any map exists is segmented.
 DEFAULT_CHANNELS = (("MTsat", "R1map"), ("T1w",), ("MTRmap",), ("S0map",))

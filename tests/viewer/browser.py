@@ -10,7 +10,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from bids_qmri.settings.view import ViewSettings
-from bids_qmri.workflows.view.session import serving
+from bids_qmri.viewer.session import serving
 
 OFFLINE = [
     "--disable-gpu",

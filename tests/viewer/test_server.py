@@ -13,7 +13,7 @@ import pytest
 from bids_qmri.dataset.fits import find_fit, raw_file
 from bids_qmri.errors import InputError
 from bids_qmri.settings.view import ViewSettings
-from bids_qmri.workflows.view.session import serving
+from bids_qmri.viewer.session import serving
 from tests.studies import run
 
 

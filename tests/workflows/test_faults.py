@@ -11,8 +11,8 @@ import time
 import pytest
 
 from bids_qmri.dataset import derivatives
+from bids_qmri.execution import scheduling
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows import scheduling
 from tests.studies import COMMAND, NO_BRAIN, contents, edit, maps_only, run, validator_errors, write_mpm
 
 KILLS = int(os.environ.get("BIDS_QMRI_KILLS", 3))

@@ -1,4 +1,4 @@
-"""Commands that hand their files and settings to one function of a workflow."""
+"""Commands that hand their files and settings to one function of the tools."""
 
 import argparse
 import importlib
@@ -33,7 +33,7 @@ def _split_commas(words: list[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Method:
-    """`function` is `module.name` within the workflows; it takes the `files` in order, then the settings."""
+    """`function` is `module.name` within the tools; it takes the `files` in order, then the settings."""
 
     function: str
     files: str
@@ -51,7 +51,7 @@ class Method:
                 setattr(args, setting.name, _split_commas(getattr(args, setting.name)))
         settings: object = from_arguments(self.settings, args)
         module, name = self.function.split(".")
-        function = getattr(importlib.import_module(f"bids_qmri.workflows.plain.{module}"), name)
+        function = getattr(importlib.import_module(f"bids_qmri.tools.{module}"), name)
         function(*(getattr(args, each) for each in self.files.split()), settings)
         return 0
 

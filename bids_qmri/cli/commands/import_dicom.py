@@ -20,6 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_qmri.workflows.importing import import_dicom
+    from bids_qmri.importing.run import import_dicom
 
     return 0 if import_dicom(args.source, args.target, from_arguments(ImportSettings, args)).complete else 1

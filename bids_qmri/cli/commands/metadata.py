@@ -42,7 +42,7 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_qmri.workflows.metadata import get_metadata, read_metadata, search_metadata, set_metadata
+    from bids_qmri.tools.metadata import get_metadata, read_metadata, search_metadata, set_metadata
 
     if args.key and (args.set or args.search):
         raise InputError("Give either KEY, --search or --set.")

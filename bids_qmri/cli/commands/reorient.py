@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_qmri.workflows.plain.reorient import reorient_files
+    from bids_qmri.tools.reorient import reorient_files
 
     reorient_files(args.reference, args.out_dir, args.others)
     return 0

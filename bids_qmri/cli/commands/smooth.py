@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from bids_qmri.workflows.plain.smoothing import smooth_files
+    from bids_qmri.tools.smoothing import smooth_files
 
     for path in smooth_files(args.maps, args.tissues, args.out_dir, args.fwhm, args.priors, args.tspoon):
         print(path)

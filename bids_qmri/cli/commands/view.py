@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = from_arguments(ViewSettings, args)
-    from bids_qmri.workflows.view.session import view
+    from bids_qmri.viewer.session import view
 
     view(args.paths, settings)
     return 0

@@ -14,6 +14,7 @@ from bids_qmri.dataset.filters import Filters
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
 from bids_qmri.errors import InputError
+from bids_qmri.execution.staging import publish_job
 from bids_qmri.imaging.foreground import foreground
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
@@ -22,9 +23,8 @@ from bids_qmri.imaging.register import can_register, register_rigid
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.warp import write_warp
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.staging import publish_job
 from bids_qmri.workflows.tissues import DEFAULT_CHANNELS, segment_maps, segmentation_details, write_segmentation
 
 log = logging.getLogger(__name__)

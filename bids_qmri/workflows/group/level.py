@@ -17,20 +17,9 @@ from bids_qmri.dataset.names import parse_name
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import StoredScan
 from bids_qmri.errors import InputError
-from bids_qmri.parallel import thread_limit
-from bids_qmri.progress import track
-from bids_qmri.report.pages import TableRow, group_page
-from bids_qmri.settings.app import STATISTICS, Settings
-from bids_qmri.workflows.cluster import one_cluster
-from bids_qmri.workflows.findings import Findings
-from bids_qmri.workflows.group import template as study
-from bids_qmri.workflows.group.inputs import Member, Places, prepare_member, subject_scans
-from bids_qmri.workflows.group.statistics import design_for, run_statistics
-from bids_qmri.workflows.group.subject import Space, normalise_member, output_grid, read_atlas
-from bids_qmri.workflows.group.summary import callosum_summaries, write_summary
-from bids_qmri.workflows.group.tables import quality_rows, region_names, summarise_member
-from bids_qmri.workflows.scheduling import run_each, share_out
-from bids_qmri.workflows.staging import (
+from bids_qmri.execution.cluster import one_cluster
+from bids_qmri.execution.scheduling import run_each, share_out
+from bids_qmri.execution.staging import (
     Outcome,
     command_line,
     explain,
@@ -40,6 +29,18 @@ from bids_qmri.workflows.staging import (
     write_citation,
     write_page,
 )
+from bids_qmri.parallel import thread_limit
+from bids_qmri.progress import track
+from bids_qmri.quality.findings import Findings
+from bids_qmri.report.pages import TableRow, group_page
+from bids_qmri.settings.app import Settings
+from bids_qmri.settings.group import STATISTICS
+from bids_qmri.workflows.group import template as study
+from bids_qmri.workflows.group.inputs import Member, Places, prepare_member, subject_scans
+from bids_qmri.workflows.group.statistics import design_for, run_statistics
+from bids_qmri.workflows.group.subject import Space, normalise_member, output_grid, read_atlas
+from bids_qmri.workflows.group.summary import callosum_summaries, write_summary
+from bids_qmri.workflows.group.tables import quality_rows, region_names, summarise_member
 
 log = logging.getLogger(__name__)
 Item = TypeVar("Item")

@@ -18,6 +18,7 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures
 from bids_qmri.report.group_figures import quiqi_diagnostics
 from bids_qmri.settings.app import Settings
@@ -25,7 +26,6 @@ from bids_qmri.stats.clusters import CLUSTER_COLUMNS, cluster_rows
 from bids_qmri.stats.design import Design, build_design
 from bids_qmri.stats.permutation import permutation_test
 from bids_qmri.stats.quiqi import quiqi_diagnostic, quiqi_weights
-from bids_qmri.workflows.findings import Figure, Findings
 from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES, Space
 from bids_qmri.workflows.group.tables import Summary
 

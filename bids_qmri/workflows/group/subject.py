@@ -16,6 +16,7 @@ from bids_qmri.dataset.derivatives import UNITS, Writer, carried_keys, transform
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored
 from bids_qmri.errors import InputError
+from bids_qmri.execution.staging import publish_job
 from bids_qmri.files import read_json
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_volume
@@ -23,11 +24,10 @@ from bids_qmri.imaging.resample import resample, sample
 from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.warp import read_warp, write_warp
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.group.inputs import Member
 from bids_qmri.workflows.participant.quality import medians, tissue_values
-from bids_qmri.workflows.staging import publish_job
 
 SMOOTHED_TISSUES = ("GM", "WM")
 SETTINGS_USED = ("output_resolution", "bounding_box", "fwhm", "tspoon", "atlas")

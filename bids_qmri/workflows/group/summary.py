@@ -11,10 +11,10 @@ from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.running_mean import running_mean
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step, track
+from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures, group_figures
 from bids_qmri.report.pages import TableRow
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Figure, Findings
 from bids_qmri.workflows.group.inputs import Member
 from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES, Space
 from bids_qmri.workflows.group.tables import Summary, write_tables

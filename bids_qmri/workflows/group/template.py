@@ -13,6 +13,8 @@ from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, Template
 from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.errors import InputError
+from bids_qmri.execution.scheduling import run_each
+from bids_qmri.execution.staging import explain, publish_job
 from bids_qmri.imaging.deform import Schedule, unfolded
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_image
@@ -20,11 +22,9 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.running_mean import running_mean
 from bids_qmri.imaging.warp import Warp, compose, invert, read_warp, write_warp
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.group.inputs import Member
-from bids_qmri.workflows.scheduling import run_each
-from bids_qmri.workflows.staging import explain, publish_job
 
 RECORD, SPACE, SUFFIX = "study-template", "study", "studytemplate"
 MEMORY_MB = 1000

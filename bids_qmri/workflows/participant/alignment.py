@@ -4,7 +4,7 @@ import numpy as np
 
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.register import Pyramid, can_register, edge_agreement, register_rigid, rigid_parameters
-from bids_qmri.workflows.findings import Findings
+from bids_qmri.quality.findings import Findings
 
 FAILED_AGREEMENT, DOUBTFUL_AGREEMENT = 0.15, 0.35
 LARGE_SHIFT_MM, LARGE_TURN_DEGREES = 10.0, 8.0

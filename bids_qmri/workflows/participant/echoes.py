@@ -17,8 +17,8 @@ from bids_qmri.models.decay import decay_errors, fit_decay, without_averaging_bi
 from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, Weighting, collect_chunks, fit_voxels
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.participant.alignment import align
 from bids_qmri.workflows.participant.field_maps import measure_receive
 

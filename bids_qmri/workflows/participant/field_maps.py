@@ -19,8 +19,8 @@ from bids_qmri.imaging.register import Pyramid, can_register, random_points, reg
 from bids_qmri.imaging.resample import resample, sample
 from bids_qmri.models.transmit import BRAIN_T1_BY_TESLA
 from bids_qmri.parallel import map_threads
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.participant.alignment import align
 
 USUAL_MEDIAN = (0.85, 1.15)  # of the transmit field in a head, up to 3 T

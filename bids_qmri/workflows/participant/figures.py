@@ -6,8 +6,8 @@ import numpy as np
 
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
+from bids_qmri.quality.findings import Figure
 from bids_qmri.report import figures, plots
-from bids_qmri.workflows.findings import Figure
 from bids_qmri.workflows.participant.maps import MapSet
 
 

@@ -18,9 +18,9 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import write_json
 from bids_qmri.imaging.image import Image
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Figure, Findings
 from bids_qmri.workflows.participant import outputs
 from bids_qmri.workflows.participant.field_maps import measure_transmit
 from bids_qmri.workflows.participant.figures import map_figures

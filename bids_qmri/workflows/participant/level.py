@@ -18,15 +18,8 @@ from bids_qmri.dataset.records import Ledger, Record, file_digest, fingerprint
 from bids_qmri.dataset.sidecars import BidsFile, matches_pattern
 from bids_qmri.dataset.validation import validate
 from bids_qmri.errors import InputError
-from bids_qmri.files import require_file
-from bids_qmri.imaging.nifti import read_grid
-from bids_qmri.parallel import map_threads
-from bids_qmri.progress import step, track
-from bids_qmri.report.pages import subject_page
-from bids_qmri.settings.app import GROUP, RUNNING, SELECTION, STATISTICS, Settings
-from bids_qmri.workflows.participant.jobs import run_job
-from bids_qmri.workflows.scheduling import memory_budget_mb, run_each
-from bids_qmri.workflows.staging import (
+from bids_qmri.execution.scheduling import memory_budget_mb, run_each
+from bids_qmri.execution.staging import (
     Outcome,
     command_line,
     explain,
@@ -36,6 +29,14 @@ from bids_qmri.workflows.staging import (
     write_citation,
     write_page,
 )
+from bids_qmri.files import require_file
+from bids_qmri.imaging.nifti import read_grid
+from bids_qmri.parallel import map_threads
+from bids_qmri.progress import step, track
+from bids_qmri.report.pages import subject_page
+from bids_qmri.settings.app import RUNNING, SELECTION, Settings
+from bids_qmri.settings.group import GROUP, STATISTICS
+from bids_qmri.workflows.participant.jobs import run_job
 from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
 
 log = logging.getLogger(__name__)

@@ -19,8 +19,8 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.models.flash import MT_B1_CONSTANTS, MTModel
 from bids_qmri.models.multiparameter import FitOptions, has_decay, has_errors
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.participant.alignment import align
 from bids_qmri.workflows.participant.echoes import fit_scans, own_r2star, prepare_scans
 from bids_qmri.workflows.participant.field_maps import measure_transmit, place_transmit

@@ -12,8 +12,8 @@ from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.models.multiparameter import Weighting, has_decay
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.participant.maps import MapSet
 
 HELMS_R1, HELMS_MT = "Helms et al. 2008, Magn Reson Med 59:667", "Helms et al. 2008, Magn Reson Med 60:1396"

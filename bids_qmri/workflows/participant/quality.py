@@ -12,7 +12,7 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import erode
 from bids_qmri.imaging.resample import sample
 from bids_qmri.imaging.warp import transform_points
-from bids_qmri.workflows.findings import Findings
+from bids_qmri.quality.findings import Findings
 from bids_qmri.workflows.participant.maps import MapSet
 
 LARGEST_PD_ERROR = 0.06

@@ -16,8 +16,8 @@ from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import noise_share, resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.models.combination import combine
+from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.findings import Findings
 from bids_qmri.workflows.participant.alignment import align
 from bids_qmri.workflows.participant.maps import MapSet, segment_if_brain
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bids_qmri.dataset.collections import group_by
-from bids_qmri.dataset.importing.rules import LIMITS, Rule
 from bids_qmri.dataset.names import Entities
 from bids_qmri.dicom.header import Header
 from bids_qmri.dicom.series import Converted, Series
 from bids_qmri.errors import InputError
+from bids_qmri.importing.rules import LIMITS, Rule
 
 NEIGHBOURS = 3  # the series of one acquisition have numbers at most this far apart
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,10 @@ class Findings:
             if warning not in self.warnings:
                 log.warning("%s: %s", self.name, warning)
                 self.warnings.append(warning)
+
+    def ran(self, step: StrEnum, **values: float | str) -> None:
+        """Note a step for the methods text, with the values that fill its sentence."""
+        self.steps[step.value] = values
 
     def applied(self, correction: str, how: str) -> None:
         self.corrections[correction] = True, how

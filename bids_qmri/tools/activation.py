@@ -15,7 +15,7 @@ from bids_qmri.settings.series import BoxcarSettings, ChangeSettings, CorrelateS
 from bids_qmri.timeseries import correlation
 from bids_qmri.timeseries.activation import boxcar, fit_boxcar
 from bids_qmri.timeseries.volumes import period_ratio, time_course
-from bids_qmri.workflows.plain.files import (
+from bids_qmri.tools.files import (
     Outputs,
     period,
     read_mask,

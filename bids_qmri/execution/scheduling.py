@@ -12,10 +12,10 @@ from functools import partial
 from typing import TypeVar
 
 from bids_qmri.errors import InputError
+from bids_qmri.execution.cluster import run_on_cluster
 from bids_qmri.parallel import granted_cpus, granted_memory_mb, thread_limit
 from bids_qmri.progress import configure_logging, track
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.cluster import run_on_cluster
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

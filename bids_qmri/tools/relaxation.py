@@ -13,7 +13,7 @@ from bids_qmri.imaging.formats import read_series
 from bids_qmri.imaging.image import Image
 from bids_qmri.models import relaxometry
 from bids_qmri.settings.series import DiffusionSettings, FitSettings, T1Settings, T2Settings
-from bids_qmri.workflows.plain.files import Outputs, read_mask
+from bids_qmri.tools.files import Outputs, read_mask
 
 log = logging.getLogger(__name__)
 TR_KEYS = ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation")

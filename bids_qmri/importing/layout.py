@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
-from bids_qmri.dataset.importing.scans import Output
 from bids_qmri.dataset.names import Entities, folder, stem
 from bids_qmri.dicom.anonymise import Anonymiser
 from bids_qmri.dicom.series import Converted, Series
+from bids_qmri.importing.scans import Output
 
 ANATOMICAL = ("MPM", "MTS", "MTR", "VFA", "MEGRE")
 # What dcm2niix writes for time series, or for files that have since been split and renamed.

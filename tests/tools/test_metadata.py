@@ -8,7 +8,7 @@ import pytest
 
 from bids_qmri.cli.main import main
 from bids_qmri.errors import InputError
-from bids_qmri.workflows.metadata import get_metadata, read_metadata, search_metadata, set_metadata
+from bids_qmri.tools.metadata import get_metadata, read_metadata, search_metadata, set_metadata
 
 
 @pytest.fixture

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bids_qmri.dataset.importing.fields import plan_fields
-from bids_qmri.dataset.importing.flash import plan_flash
-from bids_qmri.dataset.importing.layout import Entry, bids_entries, plain_entries
-from bids_qmri.dataset.importing.recognise import recognise
-from bids_qmri.dataset.importing.rules import Rule, has_name, read_rules
-from bids_qmri.dataset.importing.scans import make_scans
-from bids_qmri.dataset.importing.writing import describe_dataset, publish, read_participants, stage
 from bids_qmri.dicom.anonymise import Anonymiser, printable
 from bids_qmri.dicom.convert import convert_series, find_dcm2niix
 from bids_qmri.dicom.series import Export, Series, group_visits
 from bids_qmri.dicom.survey import list_files, survey
 from bids_qmri.dicom.toolbox import survey_toolbox
 from bids_qmri.errors import InputError
+from bids_qmri.importing.fields import plan_fields
+from bids_qmri.importing.flash import plan_flash
+from bids_qmri.importing.layout import Entry, bids_entries, plain_entries
+from bids_qmri.importing.recognise import recognise
+from bids_qmri.importing.rules import Rule, has_name, read_rules
+from bids_qmri.importing.scans import make_scans
+from bids_qmri.importing.writing import describe_dataset, publish, read_participants, stage
 from bids_qmri.progress import track
 from bids_qmri.settings.importing import ImportSettings
 

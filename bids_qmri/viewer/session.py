@@ -29,13 +29,13 @@ from bids_qmri.report.figures import DISPLAY
 from bids_qmri.report.overlay import parse_levels
 from bids_qmri.settings.series import InputSettings
 from bids_qmri.settings.view import ViewSettings
+from bids_qmri.tools.files import repetition_time
 from bids_qmri.viewer.courses import Courses
+from bids_qmri.viewer.decays import Decays
 from bids_qmri.viewer.library import Entry, Library
+from bids_qmri.viewer.saving import Saver
 from bids_qmri.viewer.server import Actions, Server, page_files
 from bids_qmri.viewer.slicing import Slicer
-from bids_qmri.workflows.plain.files import repetition_time
-from bids_qmri.workflows.view.decays import Decays
-from bids_qmri.workflows.view.saving import Saver
 
 log = logging.getLogger(__name__)
 OUTPUT_NAME = "bids_qmri-view"

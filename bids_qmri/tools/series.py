@@ -21,7 +21,7 @@ from bids_qmri.settings.series import (
 )
 from bids_qmri.timeseries.transform import transform_series
 from bids_qmri.timeseries.volumes import period_mean, time_course
-from bids_qmri.workflows.plain.files import Outputs, period, read_mask, read_single, repetition_time, voxel_region
+from bids_qmri.tools.files import Outputs, period, read_mask, read_single, repetition_time, voxel_region
 
 AS_INPUT = "as the input"
 ORDERS: dict[str, Order] = {"nearest": 0, "linear": 1, "cubic": 3}

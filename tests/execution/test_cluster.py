@@ -15,9 +15,9 @@ from distributed import Client, LocalCluster
 
 from bids_qmri import parallel
 from bids_qmri.errors import InputError
+from bids_qmri.execution import cluster
+from bids_qmri.execution.scheduling import run_each
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows import cluster
-from bids_qmri.workflows.scheduling import run_each
 from tests.studies import contents, maps_only, write_mpm
 
 THREADS = "__import__('bids_qmri.parallel').parallel._threads.get()"

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bids_qmri.dataset.collections import group_by
-from bids_qmri.dataset.importing.recognise import FLASH_ROLES
-from bids_qmri.dataset.importing.rules import CONTRASTS
-from bids_qmri.dataset.importing.scans import OpenQuestionError, Output, Scan, Volume
 from bids_qmri.dataset.names import without
+from bids_qmri.importing.recognise import FLASH_ROLES
+from bids_qmri.importing.rules import CONTRASTS
+from bids_qmri.importing.scans import OpenQuestionError, Output, Scan, Volume
 
 SAME_SAR = 1.3  # largest ratio between repeats
 _SAYS_MT = re.compile(r"mtw|mt[_ -]?on|(?<![a-z])mt$", re.IGNORECASE)

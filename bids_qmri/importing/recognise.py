@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 
 from bids_qmri.dataset.collections import group_by
-from bids_qmri.dataset.importing.rules import CONTRASTS
-from bids_qmri.dataset.importing.scans import NEIGHBOURS, Scan, Volume
 from bids_qmri.dicom.parameters import repetition_times, spin_stimulated_echo
+from bids_qmri.importing.rules import CONTRASTS
+from bids_qmri.importing.scans import NEIGHBOURS, Scan, Volume
 
 FLASH_ROLES = ("FLASH", *CONTRASTS)
 LONGEST_FLASH_TR, SHORTEST_DAM_TR = 0.15, 1.0  # seconds

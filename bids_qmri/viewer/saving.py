@@ -9,13 +9,13 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import write_text
 from bids_qmri.settings.series import InputSettings
 from bids_qmri.timeseries.transform import transform_series
+from bids_qmri.tools.activation import IGNORED
+from bids_qmri.tools.files import Outputs
+from bids_qmri.tools.series import AS_INPUT, ORDERS
 from bids_qmri.viewer.alignment import Pose
 from bids_qmri.viewer.courses import Course, Courses, in_use
 from bids_qmri.viewer.library import Library
 from bids_qmri.viewer.slicing import Slicer
-from bids_qmri.workflows.plain.activation import IGNORED
-from bids_qmri.workflows.plain.files import Outputs
-from bids_qmri.workflows.plain.series import AS_INPUT, ORDERS
 
 
 class Saver:

@@ -15,10 +15,10 @@ from bids_qmri.dataset.records import Ledger, Record, all_records
 from bids_qmri.errors import InputError
 from bids_qmri.files import write_text
 from bids_qmri.progress import step
+from bids_qmri.quality.findings import Findings
 from bids_qmri.report.methods import methods_text
 from bids_qmri.settings.app import RUNNING, Settings
 from bids_qmri.settings.declare import as_record, options
-from bids_qmri.workflows.findings import Findings
 
 log = logging.getLogger(__name__)
 

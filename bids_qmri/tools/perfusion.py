@@ -16,7 +16,7 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.models.perfusion import DavisModel, single_delay_cbf, steady_state_cbf
 from bids_qmri.settings.series import AslSettings, Cmro2Settings, DavisSettings, PairSettings, SplitSettings
 from bids_qmri.timeseries.volumes import divide, period_mean, period_ratio
-from bids_qmri.workflows.plain.files import Outputs, period, read_mask, read_single, repetition_time, required
+from bids_qmri.tools.files import Outputs, period, read_mask, read_single, repetition_time, required
 
 log = logging.getLogger(__name__)
 FLOW_UNITS = "mL/100g/min"

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bids_qmri.dataset.collections import group_by
-from bids_qmri.dataset.importing.flash import Run
-from bids_qmri.dataset.importing.recognise import FLASH_ROLES, is_angle_map, is_frequency_map
-from bids_qmri.dataset.importing.rules import TRANSMIT
-from bids_qmri.dataset.importing.scans import NEIGHBOURS, OpenQuestionError, Output, Scan, Volume
 from bids_qmri.dataset.names import with_acquisition
 from bids_qmri.dicom.parameters import repetition_times, seconds, spin_stimulated_echo
+from bids_qmri.importing.flash import Run
+from bids_qmri.importing.recognise import FLASH_ROLES, is_angle_map, is_frequency_map
+from bids_qmri.importing.rules import TRANSMIT
+from bids_qmri.importing.scans import NEIGHBOURS, OpenQuestionError, Output, Scan, Volume
 
 LEAST_PREPARATION_ANGLE = 20
 

@@ -1,0 +1,58 @@
+"""Where released modules and names have moved. Their old import paths keep working."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# Old path to new, under `bids_qmri.`. A package takes its modules along.
+MOVED_MODULES = {
+    "dataset.importing": "importing",
+    "workflows.cluster": "execution.cluster",
+    "workflows.findings": "quality.findings",
+    "workflows.importing": "importing.run",
+    "workflows.metadata": "tools.metadata",
+    "workflows.plain": "tools",
+    "workflows.scheduling": "execution.scheduling",
+    "workflows.staging": "execution.staging",
+    "workflows.view": "viewer",
+}
+_PACKAGE = "bids_qmri."
+
+
+def _new_path(old: str) -> str | None:
+    for before, after in MOVED_MODULES.items():
+        if f"{old}.".startswith(f"{_PACKAGE}{before}."):
+            return old.replace(before, after, 1)
+    return None
+
+
+class _MovedModules:
+    """An import hook that answers an old path with the very module at the new one."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if _new_path(name) else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(str(_new_path(module.__name__)))
+
+
+def install() -> None:
+    """Make the old module paths importable."""
+    sys.meta_path.insert(0, _MovedModules())
+
+
+def moved_names(**homes: str) -> Callable[[str], object]:
+    """A module's `__getattr__` for names that live elsewhere, each given as `module` or `module:new_name`."""
+
+    def find(name: str) -> object:
+        if name not in homes:
+            raise AttributeError(name)
+        module, _, new_name = homes[name].partition(":")
+        return getattr(importlib.import_module(_PACKAGE + module), new_name or name)
+
+    return find

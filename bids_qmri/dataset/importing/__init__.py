@@ -1,1 +1,0 @@
-"""Converted series recognised, named and written as a raw qMRI-BIDS dataset."""

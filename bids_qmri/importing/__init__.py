@@ -1,0 +1,1 @@
+"""From a scanner export to a raw qMRI-BIDS dataset: series recognised, named and written."""
