@@ -1,8 +1,6 @@
 """Text files as people save them, and files that appear whole or not at all."""
 
 import codecs
-import csv
-import io
 import json
 import logging
 import math
@@ -10,15 +8,18 @@ import os
 import re
 import tomllib
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bids_qmri.aliases import moved_names
 from bids_qmri.errors import InputError
 
+__getattr__: Callable[[str], Any] = moved_names(read_table="tables")
 log = logging.getLogger(__name__)
 MAX_TEXT_BYTES = 64 << 20
+MAX_SETTINGS_BYTES = 1 << 20  # settings are typed by hand, and every entry is matched against every file
 MAX_NESTING = 64
 PARTIAL_PREFIX = ".partial-"
 MISSING = "n/a"
@@ -55,11 +56,11 @@ def parse_number(value: object) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Decode UTF-8, UTF-16 or UTF-32; anything else is read as Windows-1252, with a warning. Lines end in LF."""
-    if require_file(path) > MAX_TEXT_BYTES:
+    if require_file(path) > max_bytes:
         raise InputError(
-            f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for text. Is it the right file?"
+            f"{path} is larger than the limit of {max_bytes >> 20} MB for such a file. Is it the right one?"
         )
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
@@ -89,7 +90,7 @@ def _too_deep(path: Path) -> InputError:
     return InputError(f"{path} is nested deeper than the limit of {MAX_NESTING} levels. Is it the right file?")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> dict[str, Any]:
     """Read a JSON object. A key given twice with different values is an error."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -101,7 +102,7 @@ def read_json(path: Path) -> dict[str, Any]:
         return content
 
     try:
-        content = json.loads(read_text(path), object_pairs_hook=unique, strict=False)
+        content = json.loads(read_text(path, max_bytes), object_pairs_hook=unique, strict=False)
     except RecursionError:
         raise _too_deep(path) from None
     except InputError:
@@ -114,10 +115,15 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML file."""
+def read_settings_json(path: Path) -> dict[str, Any]:
+    """Read a JSON file of settings, such as filters, under the size limit for settings."""
+    return read_json(path, MAX_SETTINGS_BYTES)
+
+
+def read_toml(path: Path, max_bytes: int = MAX_SETTINGS_BYTES) -> dict[str, Any]:
+    """Read a TOML file of settings."""
     try:
-        content = tomllib.loads(read_text(path))
+        content = tomllib.loads(read_text(path, max_bytes))
     except RecursionError:
         raise _too_deep(path) from None
     except InputError:
@@ -126,39 +132,6 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML ({error}). Correct it there.") from None
     _check_nesting(content, path)
     return content
-
-
-def read_table(path: Path, key_column: str) -> list[dict[str, str]]:
-    """Rows of a tab-, semicolon- or comma-separated table whose header names `key_column`.
-
-    Cells are trimmed; blank rows, and lines above the header, are passed over.
-    """
-    lines = read_text(path).split("\n")
-    try:
-        for start, line in enumerate(lines[:20]):
-            for delimiter in "\t;,":
-                header = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter), [])]
-                header = [key_column if name.lower() == key_column.lower() else name for name in header]
-                if key_column in header:
-                    rows = csv.reader(io.StringIO("\n".join(lines[start + 1 :])), delimiter=delimiter)
-                    return _name_cells(header, rows, path, start + 2)
-    except csv.Error as error:
-        raise InputError(f"{path} is not a readable table ({error}). Save it as tab-separated text.") from None
-    raise InputError(f"{path} has no column {key_column}. Add a header line, with tabs between the names.")
-
-
-def _name_cells(header: list[str], rows: Iterable[list[str]], path: Path, first_line: int) -> list[dict[str, str]]:
-    if repeated := sorted({name for name in header if name and header.count(name) > 1}):
-        raise InputError(f"{path} has two columns named {repeated[0]}. Rename one.")
-    table = []
-    for line, row in enumerate(rows, first_line):
-        cells = [cell.strip() for cell in row]
-        if any(cells[len(header) :]):
-            raise InputError(f"{path}, line {line}, has more cells than the header has names. Correct that line.")
-        if any(cells) and cells != header:
-            cells += [""] * (len(header) - len(cells))
-            table.append({name: cell for name, cell in zip(header, cells, strict=False) if name})
-    return table
 
 
 @contextmanager
@@ -182,24 +155,25 @@ def write_text(text: str, path: Path) -> None:
         partial.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _plain(value: Any) -> Any:
-    """Python's own types in place of NumPy's, and None in place of NaN."""
+def json_ready(value: Any, pack: Callable[[Any], Any] | None = None) -> Any:
+    """Python's own types in place of NumPy's, and None in place of NaN. `pack` may first give a value another form."""
+    value = pack(value) if pack else value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: json_ready(item, pack) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [json_ready(item, pack) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(content: Mapping[str, Any], path: Path) -> None:
     """Write JSON atomically. NumPy values are converted, and NaN becomes null."""
-    write_text(json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n", path)
+    write_text(json.dumps(json_ready(content), indent=2, ensure_ascii=False) + "\n", path)
 
 
 def _cell(value: Any) -> str:
-    value = _plain(value)
+    value = json_ready(value)
     if value is None or value == "":
         return MISSING
     if isinstance(value, float):

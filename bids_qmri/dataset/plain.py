@@ -1,17 +1,21 @@
 """What accompanies an image that is named on the command line: sidecars, and series of numbers as text."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.names import Name, parse_name
 from bids_qmri.dataset.sidecars import applicable, load_file
 from bids_qmri.errors import InputError
-from bids_qmri.files import parse_number, read_json, read_table, read_text
+from bids_qmri.files import parse_number, read_json
+from bids_qmri.tables import cell_numbers, is_missing, label_key, read_numbers, read_table
 
-IGNORE_ABOVE = 33333
+log = logging.getLogger(__name__)
+IGNORE_ABOVE = 33333  # AFNI's mark, in a reference, for a volume that is to be ignored
 MAX_DEPTH = 4  # datatype, session, subject, dataset
 
 
@@ -71,55 +75,60 @@ def sidecar_series(images: Sequence[Path], keys: Sequence[str], high: float) -> 
     return [value for values in found for value in values]
 
 
-def read_numbers(path: Path) -> np.ndarray:
-    """Rows of numbers between spaces, tabs, semicolons or commas. `#` starts a comment; one heading is passed over."""
-    rows: list[list[float | None]] = []
-    lines = [(n, line.partition("#")[0].strip()) for n, line in enumerate(read_text(path).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(",;\t ")]
-    points = any("." in line for _, line in lines)
-    for position, (number, line) in enumerate(lines):
-        if not points and any(re.fullmatch(r"[-+]?\d+,\d+", word.strip('"')) for word in re.split(r"[;\s]+", line)):
-            raise InputError(f"{path}, line {number}: is the comma a decimal mark? Use points, and spaces between.")
-        words = [word.strip('"') for word in re.split(r"[,;\s]+", line.strip(",;\t ").replace("−", "-"))]
-        row = [parse_number(word) for word in words]
-        if position == 0 and all(word[:1].isalpha() and word.lower() not in ("nan", "n/a", "inf") for word in words):
-            continue
-        if None in row or (rows and len(row) != len(rows[0])):
-            raise InputError(
-                f"{path}, line {number}, is {line!r:.60}. Each line needs the same count of plain numbers."
-            )
-        rows.append(row)
-    if not rows:
-        raise InputError(f"{path} holds no numbers. Is it the right file?")
-    return np.array(rows, float)
-
-
-def read_reference(path: Path, volumes: int) -> np.ndarray:
-    """Series as (volumes, columns), with NaN for each value above 33333, which means: ignore this volume."""
-    values = read_numbers(path)
+def read_reference(path: Path, volumes: int, one_column: bool = False) -> FloatArray:
+    """Series as (volumes, columns). NaN means: ignore this volume. It stands for n/a and for values above 33333."""
+    values = read_numbers(path, allow_missing=True, one_column=one_column)
     values = values.T if len(values) == 1 else values
     if len(values) != volumes:
         raise InputError(f"{path} has {len(values)} values for {volumes} volumes. Give one each, 99999 to ignore one.")
+    if (empty := np.flatnonzero(np.isnan(values).all(axis=0))).size:
+        raise InputError(f"{path} has no number in column {empty[0] + 1}. Remove that column.")
+    if (gaps := np.flatnonzero(np.isnan(values).any(axis=1))).size:
+        # fMRIPrep's differences between volumes always lack the first.
+        level = logging.INFO if gaps.tolist() == [0] else logging.WARNING
+        log.log(level, "%s lacks a value for volume %s, which is left out.", path, ", ".join(map(str, gaps + 1)))
     return np.where(values > IGNORE_ABOVE, np.nan, values)
 
 
-def read_events(path: Path, trial_types: Sequence[str] = ()) -> tuple[np.ndarray, np.ndarray]:
-    """Onsets and durations in seconds from a BIDS events table, of the given trial types or of all."""
-    rows = [{key.lower(): cell for key, cell in row.items()} for row in read_table(path, "onset")]
-    known = {row.get("trial_type", "") for row in rows}
-    if unknown := sorted(set(trial_types) - known):
-        raise InputError(f"{path} has no trial_type {unknown[0]}. It has: {', '.join(sorted(known - {''})) or 'none'}.")
-    events = []
-    for row in rows:
-        if not trial_types or row.get("trial_type") in trial_types:
-            onset, duration = parse_number(row["onset"]), parse_number(row.get("duration"))
-            if onset is None or duration is None or duration < 0:
-                raise InputError(
-                    f"{path}: the event at {row['onset']!r:.30} with duration {row.get('duration', '')!r:.30} needs "
-                    "both in seconds, with decimal points. Write a duration of 0 for an impulse."
-                )
-            events.append((onset, duration))
-    if not events:
+def _of_trial_types(rows: list[dict[str, str]], trial_types: Sequence[str], path: Path) -> list[dict[str, str]]:
+    """The events of these types, in whatever case they are spelt."""
+    cells = [row.get("trial_type", "") for row in rows]
+    known = {label_key(cell): cell for cell in cells if cell}
+    if unknown := [name for name in trial_types if label_key(name) not in known]:
+        listed = ", ".join(sorted(known.values())) or "none"
+        raise InputError(f"{path} has no trial_type {unknown[0]}. It has: {listed}.")
+    wanted = set(map(label_key, trial_types))
+    chosen = [row for row, cell in zip(rows, cells, strict=True) if label_key(cell) in wanted]
+    if others := sorted({row["trial_type"] for row in chosen} - set(trial_types)):
+        log.info("%s: the trial_type %s is included, since case does not count.", path, ", ".join(others))
+    if untyped := sum(is_missing(cell) and label_key(cell) not in wanted for cell in cells):
+        log.warning("%s: %d event(s) have no trial_type, and are left out.", path, untyped)
+    return chosen
+
+
+def read_events(path: Path, trial_types: Sequence[str] = ()) -> tuple[FloatArray, FloatArray]:
+    """Onsets and durations in seconds from a BIDS events table, of the given trial types or of all.
+
+    An event without an onset is left out, and one without a duration is an impulse. Both draw a warning.
+    """
+    rows = read_table(path, "onset", ("duration", "trial_type"))
+    if rows and "duration" not in rows[0]:
+        raise InputError(f"{path} has no column duration. Add it, in seconds, with 0 for an impulse.")
+    rows = _of_trial_types(rows, trial_types, path) if trial_types else rows
+    timed = [row for row in rows if not is_missing(row["onset"])]
+    if not timed:
         raise InputError(f"{path} lists no events. Is it the right file?")
-    onsets, durations = np.array(events).T
+    if len(timed) < len(rows):
+        log.warning("%s: %d event(s) have no onset, and are left out.", path, len(rows) - len(timed))
+    if impulses := sum(is_missing(row["duration"]) for row in timed):
+        log.warning("%s: %d event(s) have no duration, and are taken as impulses.", path, impulses)
+    lengths = ["0" if is_missing(row["duration"]) else row["duration"] for row in timed]
+    numbers = cell_numbers([*(row["onset"] for row in timed), *lengths])
+    onsets, durations = np.array(numbers, float).reshape(2, -1)
+    if (faulty := np.flatnonzero(np.isnan(onsets) | ~(durations >= 0))).size:
+        row = timed[faulty[0]]
+        raise InputError(
+            f"{path}: the event at {row['onset']!r:.30} with duration {row['duration']!r:.30} needs both in seconds, "
+            "with decimal points. Write a duration of 0 for an impulse."
+        )
     return onsets, durations

@@ -45,6 +45,7 @@ class Record:
     quality: dict[str, Any] = field(default_factory=dict)
     version: str = __version__
     format_version: int = FORMAT_VERSION
+    runs: list[str] = field(default_factory=list)  # names of the jobs whose maps this one combines
 
 
 def file_digest(path: Path) -> str:
@@ -74,6 +75,9 @@ def _read_record(path: Path) -> Record | None:
         raise InputError(
             f"{path} was written by a later bids_qmri ({content.get('version')}). Upgrade, or use a new output folder."
         )
+    if not content.get("runs"):  # version 0.1.0 named them only in the report's text
+        listed = (text for topic, text in content.get("topics", []) if topic == "runs")
+        content["runs"] = [name for text in listed for name in text.split(", ")]
     return Record(**{each.name: content[each.name] for each in fields(Record) if each.name in content})
 
 
@@ -129,7 +133,7 @@ class Ledger:
             write_json(asdict(record), staged / "record.json")
             (staged / "record.json").replace(self.folder / f"{record.name}.json")
 
-    def withdraw(self, name: str) -> None:
+    def withdraw(self, name: str, keep_dependants: bool = False) -> None:
         """Remove a job's outputs and record, after those of the jobs that were made from them."""
         records = self.records()
         if (record := records.pop(name, None)) is None:
@@ -137,7 +141,7 @@ class Ledger:
         made = {f"bids::{path}" for path in record.outputs}
         self._save(replace(record, complete=False, sources=[]))
         for other in records.values():
-            if made & set(other.sources):
+            if made & set(other.sources) and not keep_dependants:
                 self.withdraw(other.name)
         for path in (self.out / relative for relative in record.outputs):
             if path.parent.resolve().is_relative_to(self.out.resolve()):
@@ -148,18 +152,25 @@ class Ledger:
         (self.folder / f"{name}.json").unlink()
 
     def publish(self, record: Record, staged: Path | None = None) -> Record:
-        """Replace a job's earlier outputs with the staged ones."""
+        """Replace a job's earlier outputs with the staged ones. Nothing goes until all that is new is on the disk.
+
+        What was made from the earlier outputs goes too, unless the new ones come from the same inputs and settings.
+        """
         files = sorted(path for path in staged.rglob("*") if path.is_file()) if staged else []
-        record = replace(
-            record, outputs={path.relative_to(staged or "").as_posix(): path.stat().st_size for path in files}
-        )
-        for other in self.records().values():
-            if other.name == record.name or set(other.outputs) & set(record.outputs):
-                self.withdraw(other.name)
-        if staged:
-            self._save(record)
-            self.move_out(staged)
-        self._save(record := replace(record, complete=True))
+        outputs = {path.relative_to(staged or "").as_posix(): path.stat().st_size for path in files}
+        record = replace(record, outputs=outputs, complete=True)
+        place = self.folder / f"{record.name}.json"
+        with self.staging() as waiting:
+            write_json(asdict(replace(record, complete=False)), waiting / "begun.json")
+            write_json(asdict(record), waiting / "complete.json")
+            for other in self.records().values():
+                if other.name == record.name or other.outputs.keys() & outputs.keys():
+                    repeated = bool(outputs and record.fingerprint) and other.fingerprint == record.fingerprint
+                    self.withdraw(other.name, keep_dependants=repeated)
+            if staged:
+                (waiting / "begun.json").replace(place)
+                self.move_out(staged)
+            (waiting / "complete.json").replace(place)
         return record
 
 

@@ -90,9 +90,22 @@ def publish_job(ledger: Ledger, record: Record, entities: Entities, work: Callab
         return ledger.publish(record, staged)
 
 
+def publish_unless_finished(
+    ledger: Ledger, record: Record, entities: Entities, work: Callable[[Writer, Findings], None], *, overwrite: bool
+) -> Record:
+    """`publish_job`, unless the job has finished with the same fingerprint. Its warnings are then logged again."""
+    if overwrite or not (finished := ledger.reusable(record.name, record.fingerprint)):
+        return publish_job(ledger, record, entities, work)
+    log.info("%s: finished and unchanged, so it is kept", record.name)
+    for warning in finished.warnings:
+        log.warning("%s: %s", record.name, warning)
+    return finished
+
+
 def command_line(level: str, settings: Settings) -> str:
     """A command with the same effect, without local paths and without the flags that only say how to run."""
-    words, saved = ["bids_qmri", "BIDS_DIR", "OUT_DIR", level], as_record(settings)
+    words = ["bids_qmri", "BIDS_DIR", "OUT_DIR", level]
+    saved = as_record(settings)
     for setting in options(Settings):
         if setting.group != RUNNING and getattr(settings, setting.name) != setting.default:
             value = saved.get(setting.flag[2:], [])
@@ -125,9 +138,5 @@ def summarise(failures: Iterable[str], subjects: int, failed_subjects: int) -> N
     """Log how a run ended."""
     for failure in failures:
         log.error("%s", failure)
-    log.info(
-        "%d of %d subject(s) finished%s.",
-        subjects - failed_subjects,
-        subjects,
-        f", {failed_subjects} failed" * bool(failed_subjects),
-    )
+    failed = f", {failed_subjects} failed" if failed_subjects else ""
+    log.info("%d of %d subject(s) finished%s.", subjects - failed_subjects, subjects, failed)

@@ -26,7 +26,9 @@ from bids_qmri.tools.files import (
 )
 
 log = logging.getLogger(__name__)
-IGNORED = 99999
+IGNORED = 99999  # marks a volume of a saved reference that is left out
+# A seed's raw signal may come near that mark. Above the first value, it is saved with the second as its maximum.
+LARGEST_SAVED, RESCALED_PEAK = 30000, 10000
 
 
 def compare_periods(paths: Sequence[Path], folder: Path, settings: ChangeSettings) -> None:
@@ -63,7 +65,7 @@ def _reference(paths: Sequence[Path], series: Image, settings: CorrelateSettings
     if sum(map(bool, (settings.reference, settings.events, settings.voxel or settings.seed_mask))) != 1:
         raise InputError("Give one reference: --reference, --events, or seeds with --voxel or --seed-mask.")
     if settings.reference:
-        columns = read_reference(settings.reference, count)
+        columns = read_reference(settings.reference, count, one_column=True)
         if columns.shape[1] != 1:
             raise InputError(f"{settings.reference} has {columns.shape[1]} columns. Keep one number on each line.")
         return columns[:, 0]
@@ -82,8 +84,10 @@ def _reference(paths: Sequence[Path], series: Image, settings: CorrelateSettings
 
 def correlate(paths: Sequence[Path], folder: Path, settings: CorrelateSettings) -> None:
     """Partial correlation and intensity, their picture, and the reference as it was used."""
-    levels, series = parse_levels(settings.colors), read_series(paths, settings)
-    count, mask = series.data.shape[3], read_mask(settings, series)
+    levels = parse_levels(settings.colors)
+    series = read_series(paths, settings)
+    count = series.data.shape[3]
+    mask = read_mask(settings, series)
     background = read_single(settings.background, settings) if settings.background else None
     reference = _reference(paths, series, settings)
     reference[: settings.skip] = np.nan
@@ -108,8 +112,7 @@ def correlate(paths: Sequence[Path], folder: Path, settings: CorrelateSettings) 
     )
     outputs.picture(picture, folder / "correlation.png")
     if not settings.reference:
-        # A seed's raw signal may exceed the value that marks a volume as ignored.
-        scale = max(np.nanmax(reference) / 10000, 1) if np.nanmax(reference) > 30000 else 1
+        scale = np.nanmax(reference) / RESCALED_PEAK if np.nanmax(reference) > LARGEST_SAVED else 1
         outputs.table({"reference": np.nan_to_num(reference / scale, nan=IGNORED)}, folder / "reference.tsv")
     peak = tuple(map(int, np.unravel_index(np.nanargmax(r), r.shape)))
     log.info("Peak r %.3f at voxel %s; %d voxels pass the threshold.", r[peak], peak, np.isfinite(shown).sum())

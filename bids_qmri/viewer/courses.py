@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bids_qmri.dataset.plain import read_events, read_numbers, read_reference
+from bids_qmri.dataset.plain import read_events, read_reference
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_text
 from bids_qmri.imaging.image import Image
+from bids_qmri.tables import has_column, read_numbers
 from bids_qmri.timeseries import activation, correlation
 from bids_qmri.timeseries.volumes import parse_volumes, time_course
 from bids_qmri.viewer.library import Library
@@ -51,15 +51,17 @@ class Courses:
 
     def from_file(self, series: str, file: str, seconds: float | None) -> list[np.ndarray]:
         """The columns of a reference file, the mean in a saved time course, or the response to a table of events."""
-        path, count = self.library.text_path(file), self.library.image(series).data.shape[3]
-        heading = read_text(path).lstrip().partition("\n")[0].lower()
-        if "onset" in heading and "duration" in heading:
+        path = self.library.text_path(file)
+        count = self.library.image(series).data.shape[3]
+        if has_column(path, "onset") and has_column(path, "duration"):
             if not seconds:
                 raise InputError("Events need the time per volume. Start the viewer with --repetition-time.")
             return [correlation.event_reference(*read_events(path), np.arange(count) * seconds)]
         columns = read_reference(path, count).T
-        if heading.split()[:1] == ["volume"] and heading.split()[-2:] == ["mean", "sd"]:
-            return [read_numbers(path)[:, -2]]  # signal, in which no value marks a volume as ignored
+        if all(has_column(path, name) for name in ("volume", "mean", "sd")):
+            return [
+                read_numbers(path, allow_missing=True)[:, -2]
+            ]  # signal, in which no value marks a volume as ignored
         return list(columns)
 
     def smooth(self, reference: Course, skip: int) -> np.ndarray:

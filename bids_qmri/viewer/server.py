@@ -7,7 +7,6 @@ import base64
 import importlib.util
 import json
 import logging
-import math
 import re
 import secrets
 import socketserver
@@ -24,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from bids_qmri.errors import InputError
+from bids_qmri.files import json_ready
 from bids_qmri.viewer.library import NameTaken, Refused
 
 log = logging.getLogger(__name__)
@@ -54,17 +54,11 @@ def page_files() -> dict[str, Path]:
     return own | {"": own["index.html"], bundle.name: bundle}
 
 
-def _encoded(value: Any) -> Any:
-    """Fit for JSON: arrays of float32 travel flat and in base64, and other NaN as null."""
+def _packed(value: object) -> object:
+    """Arrays of float32 travel flat and in base64."""
     if isinstance(value, np.ndarray) and value.dtype == np.float32:
         return {"float32": base64.b64encode(value.astype("<f4").tobytes()).decode()}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _encoded(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encoded(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value
 
 
 @contextmanager
@@ -104,7 +98,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def _answer(self, status: HTTPStatus, **content: Any) -> None:
-        self._send(status, json.dumps(_encoded(content)).encode(), "application/json")
+        self._send(status, json.dumps(json_ready(content, _packed)).encode(), "application/json")
 
     def _admitted_path(self) -> str | None:
         """The path after the token. None if the request has been refused."""

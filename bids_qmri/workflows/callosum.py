@@ -12,12 +12,13 @@ from bids_qmri.anatomy.callosum.affine import read_affine
 from bids_qmri.anatomy.callosum.measure import FLAGS, Callosum, measure_callosum
 from bids_qmri.anatomy.template import DEFAULT_SPACE
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path, parse_number, read_json, read_table, write_json, write_table
+from bids_qmri.files import atomic_path, parse_number, read_json, write_json, write_table
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.report.callosum import callosum_figure, profiles_figure
 from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import as_record
+from bids_qmri.tables import read_table
 
 TABLES = {"profile": ("spacing", "point"), "partitions": ("scheme", "index", "name")}
 METHOD = "Midsagittal section of the white matter fractions after an affine transform to MNI space, following C8"

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bids_qmri.dataset.records import Ledger
-from bids_qmri.files import parse_number, read_table, write_table
+from bids_qmri.files import parse_number, write_table
 from bids_qmri.report.pages import TableRow
+from bids_qmri.tables import read_table
 from bids_qmri.workflows.group.inputs import Member
 
 OUTLIER_SDS, LEAST_FOR_OUTLIERS = 3.5, 5
@@ -47,11 +48,7 @@ def summarise_member(member: Member, out: Path) -> Summary:
         key=lambda record: record.level == "group",
     )
     quality = {key: value for record in own for key, value in record.quality.items()}
-    runs = [
-        record
-        for record in records
-        if any(record.name in text.split(", ") for each in own for topic, text in each.topics if topic == "runs")
-    ]
+    runs = [record for record in records if any(record.name in each.runs for each in own)]
     if indices := [each for run in runs if (each := run.quality.get("MotionDegradationIndex"))]:
         quality["MotionDegradationIndex"] = {
             key: float(np.mean([each[key] for each in indices if key in each])) for key in indices[0]
@@ -105,7 +102,7 @@ def region_names(atlas: Path) -> dict[float | None, str]:
     """Names by index, from a table with `index` and `name` columns beside the atlas."""
     table = atlas.with_name(f"{atlas.name.partition('.')[0]}.tsv")
     return (
-        {parse_number(row["index"]): row.get("name", "") for row in read_table(table, "index")}
+        {parse_number(row["index"]): row.get("name", "") for row in read_table(table, "index", ["name"])}
         if table.exists()
         else {}
     )
