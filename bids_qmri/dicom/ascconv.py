@@ -8,6 +8,7 @@ from bids_qmri.files import parse_number
 
 Protocol = dict[str, int | float | str]
 BEGIN = "### ASCCONV BEGIN"
+LONGEST_NUMBER = 64  # characters; a longer value is text
 _ENTRY = re.compile(r"\s*([A-Za-z_][\w.\[\]]*)\s*=(.*)", re.ASCII)
 
 
@@ -20,7 +21,7 @@ def _value(text: str) -> int | float | str:
         return int(text, 16)
     if re.fullmatch(r"[+-]?[0-9]{1,20}", text):
         return int(text)
-    number = parse_number(text)
+    number = parse_number(text) if len(text) <= LONGEST_NUMBER else None
     return text if number is None else number
 
 

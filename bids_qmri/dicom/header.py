@@ -12,7 +12,7 @@ from typing import Any
 import pydicom
 from pydicom.multival import MultiValue
 
-from bids_qmri.dicom.ascconv import BEGIN, flatten, parse_ascconv
+from bids_qmri.dicom.ascconv import BEGIN, LONGEST_NUMBER, flatten, parse_ascconv
 from bids_qmri.files import parse_number
 
 CSA_IMAGE, CSA_SERIES, PROTOCOL = "CSAImageHeaderInfo", "CSASeriesHeaderInfo", "MrPhoenixProtocol"
@@ -75,7 +75,8 @@ class Header:
     def setting(self, key: str) -> float | None:
         """A number of the protocol. The toolbox writes an array of one as a plain number."""
         key = key.lower()
-        return parse_number(self.protocol.get(key, self.protocol.get(key.removesuffix("[0]"))))
+        value = self.protocol.get(key, self.protocol.get(key.removesuffix("[0]")))
+        return None if isinstance(value, str) and len(value) > LONGEST_NUMBER else parse_number(value)
 
     @property
     def sequence(self) -> str:

@@ -24,6 +24,7 @@ SUFFIXES = (".sdt", ".spr")
 DATA_TYPES = {"BYTE": "u1", "WORD": "i2", "UWORD": "u2", "LWORD": "i4", "REAL": "f4", "LREAL": "f8", "COMPLEX": "c8"}
 BYTE_ORDERS = {"ieee-be": ">", "ieee-le": "<"}
 AFFINE_KEY = "rasMatrix"
+LONGEST_NUMBER = 64  # characters
 _AXES = {  # the RAS direction of each voxel axis
     "ax": ((-1, 0, 0), (0, 1, 0), (0, 0, 1)),
     "cor": ((-1, 0, 0), (0, 0, 1), (0, 1, 0)),
@@ -49,7 +50,7 @@ def _read_header(path: Path) -> dict[str, str]:
 
 
 def _numbers(fields: Mapping[str, str], key: str, path: Path, least: int = 1) -> list[float]:
-    numbers = [parse_number(word) for word in fields.get(key, "").split()]
+    numbers = [parse_number(word) if len(word) <= LONGEST_NUMBER else None for word in fields.get(key, "").split()]
     if None in numbers or 0 < len(numbers) < least or any(abs(number or 0) > 1e10 for number in numbers):
         raise InputError(
             f"{path}: {key} is {fields[key]!r:.60}. It needs {least} or more numbers, with decimal points."

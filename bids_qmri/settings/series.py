@@ -72,15 +72,22 @@ class PairSettings(FlowSettings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SplitSettings(PairSettings):
+class DelaySettings(FlowSettings):
+    m0: Path | None = option(None, "the M0 image, in place of the one that M0Type names")
+    m0_scale: float = option(
+        1.0, "multiply M0 by this, if the scanner stores it on another scale than the series", limits=(1e-6, 1e6)
+    )
+    blood_t1: float | None = _seconds(None, "T1 of arterial blood; known at 1.5 and 3 T", limits=(0.3, 5))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitSettings(DelaySettings, PairSettings):
     t1: float | None = _seconds(None, "tissue T1", limits=(0.05, 10))
     t1_map: Path | None = option(None, "tissue T1 in seconds, on the grid of the series")
 
 
 @dataclass(frozen=True, kw_only=True)
-class AslSettings(FlowSettings):
-    m0: Path | None = option(None, "the M0 image, in place of the one that M0Type names")
-    blood_t1: float | None = _seconds(None, "T1 of arterial blood; known at 1.5 and 3 T", limits=(0.3, 5))
+class AslSettings(DelaySettings):
     tissue_t1: float | None = _seconds(None, "for the recovery of M0; known at 1.5 and 3 T", limits=(0.05, 10))
 
 

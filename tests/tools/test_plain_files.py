@@ -85,7 +85,7 @@ def test_consensus_model_against_the_integrated_bolus(save, kind, capsys):
         series[:, :, index] = 1000 * (1 - np.exp(-4 / 1.3)), 700 - difference, 700
     sidecar = {"ArterialSpinLabelingType": kind, "M0Type": "Included", "MagneticFieldStrength": 3}
     sidecar |= {"LabelingDuration": 0.8, "BolusCutOffDelayTime": [0.8, 1.6], "LabelingEfficiency": 0.7}
-    sidecar |= {"RepetitionTimePreparation": [4, 3, 3], "SliceTiming": [0, 0.3]}
+    sidecar |= {"RepetitionTimePreparation": [4, 3, 3], "SliceTiming": [0, 0.3], "BolusCutOffTechnique": "Q2TIPS"}
     Path("sub-1_aslcontext.tsv").write_text("volume_type\nm0scan\nlabel\ncontrol\n")
     save("sub-1_asl", series, **sidecar, PostLabelingDelay=[0, 1.8, 1.8])
     assert run("perfusion asl sub-1_asl.nii out") == 0

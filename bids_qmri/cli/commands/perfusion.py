@@ -16,7 +16,7 @@ _COMMAND = Methods(
             "perfusion.split_series",
             "SERIES OUT_DIR",
             SplitSettings,
-            "BOLD and CBF from continuous labelling: a series or one pair",
+            "BOLD and CBF for each pair of a labelled series",
         ),
         "cmro2": Method(
             "perfusion.cmro2_from_runs",
