@@ -79,8 +79,9 @@ class Anonymiser:
         return printable(text if self.level == "none" else self._identifying.sub(REDACTED, text))
 
     def series_name(self, header: Header) -> str:
-        """What to call a series in logs and file names."""
-        typed = "" if self.level == "full" else header.text("ProtocolName", "SeriesDescription")
+        """What to call a series in logs and file names. On GE scanners the protocol's name is that of the visit."""
+        keys = ["ProtocolName", "SeriesDescription"]
+        typed = "" if self.level == "full" else header.text(*(reversed(keys) if header.is_from("GE") else keys))
         return self.text(typed or header.sequence)
 
     def sidecar(self, values: Mapping[str, Any]) -> dict[str, Any]:

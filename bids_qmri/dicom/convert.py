@@ -9,17 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydicom
 
-from bids_qmri.dicom.header import Header, read_header
-from bids_qmri.dicom.parameters import image_part, standard_values
+from bids_qmri.dicom.frames import split_frames
+from bids_qmri.dicom.header import Header, quietly, read_header
+from bids_qmri.dicom.parameters import image_part, is_transmit_map, standard_values
 from bids_qmri.dicom.series import Converted, Instance, Series
+from bids_qmri.dicom.survey import describe_file
 from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_json
 from bids_qmri.imaging.nifti import load_header
 
 SECONDS_ALLOWED = 1800
-# Ignore the user's saved defaults; Philips floating-point scaling; the scanner's own axes; anonymising is our job.
-OPTIONS = ("-g", "i", "-p", "y", "-x", "i", "-ba", "n", "-b", "y", "-z", "n", "-i", "n", "-f", "image")
+# Ignore the user's saved defaults; keep the scanner's own axes; anonymising is our job.
+OPTIONS = ("-g", "i", "-x", "i", "-ba", "n", "-b", "y", "-z", "n", "-i", "n", "-f", "image")
 FROM_HEADER = ("MixingTime", "TotalReadoutTime", "SpoilingRFPhaseIncrement")
 
 
@@ -52,8 +55,8 @@ def _checked_values(
     own = standard_values(header)
     values = own | sidecar | {key: own[key] for key in FROM_HEADER if key in own}
     values["ImageType"] = Header(sidecar).words("ImageType", "ImageTypeText") or own.get("ImageType", [])
-    if own.get("MTState"):
-        values["MTState"] = True
+    if own.get("MTState") or header.text("MagnetizationTransfer") == "NONE":
+        values["MTState"] = own["MTState"]
     for key, scale in (("EchoTime", 1e3), ("RepetitionTime", 1e3), ("FlipAngle", 1)):
         stated = {round(value / scale, 9) for instance in instances for value in instance.timings[key] if value}
         written = parse_number(sidecar.get(key))
@@ -78,7 +81,7 @@ def _has_gaps(instances: Sequence[Instance], header: Header) -> bool:
     return bool(steps.max() > 1.5 * np.median(steps) + 0.1 or (steps.min() > 0.15 and counts.min() < counts.max()))
 
 
-def _run(instances: Sequence[Instance], folder: Path) -> list[Path]:
+def _run(instances: Sequence[Instance], header: Header, folder: Path) -> list[Path]:
     """Convert under neutral names, so that no file name can reach dcm2niix's outputs."""
     links = folder / "in"
     links.mkdir(parents=True)
@@ -87,7 +90,9 @@ def _run(instances: Sequence[Instance], folder: Path) -> list[Path]:
             (links / f"{index}.dcm").symlink_to(instance.path.resolve())
         except OSError:
             shutil.copyfile(instance.path, links / f"{index}.dcm")
-    command = [find_dcm2niix(), *OPTIONS, "-o", os.fspath(folder), os.fspath(links)]
+    # Philips images are comparable as floating-point values, but a map has its unit in the displayed ones.
+    scaling = "n" if is_transmit_map(header.words("ImageType")) else "y"
+    command = [find_dcm2niix(), *OPTIONS, "-p", scaling, "-o", os.fspath(folder), os.fspath(links)]
     try:
         status = subprocess.run(command, capture_output=True, timeout=SECONDS_ALLOWED, check=False).returncode
     except subprocess.TimeoutExpired:
@@ -99,18 +104,51 @@ def _run(instances: Sequence[Instance], folder: Path) -> list[Path]:
     return images
 
 
+def _unmixed(instance: Instance, folder: Path) -> list[Instance]:
+    """The file itself, or one new file for each kind of frame in it."""
+    if not instance.mixed:
+        return [instance]
+    try:
+        with quietly():
+            paths = split_frames(instance.path, folder)
+            return [describe_file(pydicom.dcmread(path, stop_before_pixels=True, force=True), path) for path in paths]
+    except OSError:
+        raise
+    except Exception:  # pydicom raises whatever its parser meets
+        raise InputError("the frames of one of its files cannot be told apart") from None
+
+
+def _convert_kind(instances: Sequence[Instance], series: Series, folder: Path) -> None:
+    header = read_header(instances[0].path)
+    acquisitions = sorted({each.acquisition for each in instances})
+    images = []
+    for path in _run(instances, header, folder):
+        values = _checked_values(read_json(path.with_suffix(".json")), header, instances, series)
+        images.append(describe_image(path, header, values, acquisitions))
+    series.images += images
+    if len(images) == 1 and _has_gaps(instances, header):
+        raise InputError("slices are missing")
+    given = sum(each.frames for each in instances)
+    if (written := sum(image.shape[2] * len(image.acquisitions) for image in images)) < given:
+        series.notes.append(f"dcm2niix converted only {written} of {given} like slices, and left the others out.")
+
+
 def convert_series(series: Series, folder: Path) -> None:
     """Fill `series.images` with files in `folder`, each echo and part by itself, or set `series.defect`."""
+
+    def note_defect(error: InputError) -> None:
+        series.defect = series.defect or str(error).replace(os.fspath(folder), "")
+
     kinds: dict[tuple[Any, ...], list[Instance]] = {}
-    for instance in series.instances:
-        kinds.setdefault(instance.kind, []).append(instance)
-    for index, instances in enumerate(kinds.values()):
-        header, acquisitions = read_header(instances[0].path), sorted({each.acquisition for each in instances})
+    for index, instance in enumerate(series.instances):
         try:
-            for path in _run(instances, folder / str(index)):
-                values = _checked_values(read_json(path.with_suffix(".json")), header, instances, series)
-                series.images.append(describe_image(path, header, values, acquisitions))
+            for part in _unmixed(instance, folder / "frames" / str(index)):
+                kinds.setdefault(part.kind, []).append(part)
         except InputError as error:
-            series.defect = series.defect or str(error).replace(os.fspath(folder), "")
-        if _has_gaps(instances, header) and len(series.images) == index + 1:
-            series.defect = series.defect or "slices are missing"
+            note_defect(error)
+    for index, instances in enumerate(kinds.values()):
+        try:
+            _convert_kind(instances, series, folder / str(index))
+        except InputError as error:
+            note_defect(error)
+    shutil.rmtree(folder / "frames", ignore_errors=True)

@@ -20,6 +20,10 @@ FRAMES = "PerFrameFunctionalGroupsSequence"
 NUMERIC_VRS = frozenset(("DS", "IS", "FL", "FD", "SL", "SS", "SV", "UL", "US", "UV"))
 # Private elements that are read, by the start of their creator, their group and their offset.
 PRIVATE = {
+    ("GEMS_ACQU_01", 0x19, 0x7E): "PlannedEchoes",
+    ("GEMS_ACQU_01", 0x19, 0x9C): "PulseSequenceName",
+    ("GEMS_RELA_01", 0x21, 0x4F): "LocationsInAcquisition",
+    ("SIEMENS MR SDI", 0x21, 0x06): "ICE_Dims",
     ("SIEMENS MR SDI", 0x21, 0x1C): "PhaseEncodingDirectionPositive",
     ("SIEMENS MR SDI", 0x21, 0x4F): "ImaCoilString",
     ("SIEMENS MR SDI", 0x21, 0x53): "BandwidthPerPixelPhaseEncode",
@@ -27,6 +31,7 @@ PRIVATE = {
     ("SIEMENS MR SDS", 0x21, 0x5A): "ScanningSequence",
     ("SIEMENS MR SDS", 0x21, 0x5B): "SequenceVariant",
     ("SIEMENS MR SDS", 0x21, 0x5C): "ScanOptions",
+    ("PHILIPS IMAGING DD 001", 0x2001, 0x14): "PlannedEchoes",
     ("PHILIPS IMAGING DD 001", 0x2001, 0x18): "NumberOfSlicesMR",
     ("PHILIPS MR IMAGING DD 001", 0x2005, 0x30): "RepetitionTimes",
 }
@@ -77,6 +82,10 @@ class Header:
         key = key.lower()
         value = self.protocol.get(key, self.protocol.get(key.removesuffix("[0]")))
         return None if isinstance(value, str) and len(value) > LONGEST_NUMBER else parse_number(value)
+
+    def is_from(self, vendor: str) -> bool:
+        """Whether the manufacturer is GE, PHILIPS or SIEMENS."""
+        return self.text("Manufacturer").upper().startswith(vendor)
 
     @property
     def sequence(self) -> str:

@@ -1,5 +1,7 @@
 """Acquisition parameters from a header, under their BIDS names and in seconds and degrees."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +22,8 @@ _TEXTS = {
 }  # fmt: skip
 _NUMBERS = ("MagneticFieldStrength", "ImagingFrequency", "PixelBandwidth", "SliceThickness", "FlipAngle")
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
+_TRANSMIT_MAP = re.compile(r"(M_)?B1[ _+]*(MAP)?")
+_TIME_OF_DAY = re.compile(r"(\d\d):?(\d\d):?(\d\d(?:\.\d*)?)")
 _SPOILING_IN_THIRD_DOUBLE = ("fl3d_2l3d", "fl3d_2d3d")
 
 
@@ -89,10 +93,40 @@ def repetition_times(header: Header) -> list[float]:
 
 def mt_state(header: Header) -> bool | None:
     """Whether an MT pulse was played; None if the header does not tell."""
-    transfer, options = header.text("MagnetizationTransfer"), set(header.words("ScanOptions", "SequenceVariant"))
+    transfer = header.text("MagnetizationTransfer")
+    options = set(header.words("ScanOptions", "SequenceVariant"))
     if options & {"MT", "MTC", "MT_GEMS"} or header.setting("sPrepPulses.ucMTC") or transfer.endswith("_RESONANCE"):
         return True
     return False if transfer == "NONE" or header.protocol else None
+
+
+def specific_absorption(header: Header) -> float | None:
+    """The whole-body SAR in W/kg."""
+    listed = header.get("SpecificAbsorptionRateSequence")
+    for item in listed if isinstance(listed, list) else []:
+        if isinstance(item, Mapping) and item.get("SpecificAbsorptionRateDefinition") == "IEC_WHOLE_BODY":
+            return parse_number(item.get("SpecificAbsorptionRateValue")) or None
+    return header.number("SAR") or None
+
+
+def time_of_day(value: object) -> float | None:
+    """Seconds since midnight from a DICOM time. The hMRI toolbox has already made a number of it."""
+    if isinstance(value, int | float):
+        return float(value)
+    found = _TIME_OF_DAY.match(str(value).strip())
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3]) if found else None
+
+
+def ice_echo(dimensions: object) -> int | None:
+    """The echo's number from Siemens' ICE dimensions, such as `X_2_1_1`. XA software writes no EchoNumbers."""
+    text = dimensions.decode("latin-1") if isinstance(dimensions, bytes) else str(dimensions)
+    found = re.match(r"[^_]+_(\d{1,4})_", text)
+    return int(found[1]) if found else None
+
+
+def is_transmit_map(words: list[str]) -> bool:
+    """Whether the words of ImageType mark a B1 map that the scanner computed, or the phase that goes with it."""
+    return "FLIP ANGLE MAP" not in words and any(map(_TRANSMIT_MAP.fullmatch, words[2:]))
 
 
 def image_part(words: list[str]) -> str:
@@ -109,7 +143,7 @@ def standard_values(header: Header) -> dict[str, Any]:
         "SeriesNumber": int(header.number("SeriesNumber") or 0),
         "EchoTime": seconds(header.number("EchoTime") or header.number("EffectiveEchoTime")),
         "RepetitionTime": seconds(header.number("RepetitionTime")),
-        "InversionTime": seconds(header.number("InversionTime")),
+        "InversionTime": seconds(header.number("InversionTime") or header.number("InversionTimes")),
         "MTState": mt_state(header),
         "PhaseEncodingDirection": phase_encoding_direction(header),
     }

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_qmri.dicom.header import Header
+from bids_qmri.dicom.parameters import time_of_day
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,10 @@ class Instance:
     acquisition: int
     position: float | None  # mm along the slice normal, for a file of one slice
     timings: dict[str, set[float]]
+    number: int = 0
+    time: float | None = None  # of its acquisition, in seconds since midnight
+    mixed: bool = False  # whether its frames are of several kinds
+    frames: int = 1
 
 
 @dataclass(eq=False)
@@ -50,6 +55,18 @@ class Series:
     def names(self) -> tuple[str, str]:
         """The protocol's name and the series' description, as the operator typed them."""
         return self.header.text("ProtocolName"), self.header.text("SeriesDescription")
+
+    @property
+    def own_names(self) -> tuple[str, ...]:
+        """The names that belong to this series. On GE scanners the protocol's name is that of the whole visit."""
+        return self.names[1:] if self.header.is_from("GE") else self.names
+
+    @property
+    def time(self) -> float | None:
+        """When its acquisition began, in seconds since midnight."""
+        times = [each.time for each in self.instances]
+        times = times or [time_of_day(image.header.get("AcquisitionTime")) for image in self.images]
+        return min((time for time in times if time is not None), default=None)
 
     @property
     def patient(self) -> tuple[str, ...]:

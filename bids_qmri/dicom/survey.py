@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pydicom
 
+from bids_qmri.dicom.frames import ICE_DIMENSIONS, PHILIPS_IMAGE_TYPE, frame_kinds
 from bids_qmri.dicom.header import FRAMES, quietly, read_header
+from bids_qmri.dicom.parameters import ice_echo, time_of_day
 from bids_qmri.dicom.series import Export, Instance, Series
 from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number
@@ -15,9 +17,16 @@ from bids_qmri.progress import track
 
 MAX_FILES = 1_000_000
 MR_IMAGE_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.4{ending}" for ending in ("", ".1", ".4"))
-PIXEL_DATA, GE_IMAGE_TYPE, UNDEFINED_LENGTH = 0x7FE00010, 0x0043102F, 0xFFFFFFFF
+PIXEL_DATA = 0x7FE00010
+GE_IMAGE_TYPE = 0x0043102F
+PHILIPS_FRAME = 0x2005140F  # a sequence with what an enhanced file would say of the image
+UNDEFINED_LENGTH = 0xFFFFFFFF
+DATE_LENGTH = len("YYYYMMDD")
 DICOM_ENDINGS = (".dcm", ".ima", ".dicom")
-KIND_KEYS = ("EchoTime", "EchoNumbers", "RepetitionTime", "FlipAngle", "InversionTime", "ImageType", "Rows", "Columns")
+KIND_KEYS = (
+    "EchoTime", "EchoNumbers", "RepetitionTime", "FlipAngle", "InversionTime", "ImageType", "Rows", "Columns",
+    "ScanOptions", "SequenceVariant", "MagnetizationTransfer",
+)  # fmt: skip
 _FRAME_TIMINGS = {
     "EchoTime": ("MREchoSequence", "EffectiveEchoTime"),
     "RepetitionTime": ("MRTimingAndRelatedParametersSequence", "RepetitionTime"),
@@ -61,46 +70,79 @@ def _timings(dataset: pydicom.Dataset) -> dict[str, set[float]]:
     return timings
 
 
-def _instance(dataset: pydicom.Dataset, path: Path) -> Instance:
-    timings, position = _timings(dataset), None
+def _private_kind(dataset: pydicom.Dataset, vendor: str) -> list[object]:
+    """What tells images apart that are alike in their public elements."""
+    if vendor.startswith("GE") and GE_IMAGE_TYPE in dataset:
+        return [dataset[GE_IMAGE_TYPE].value]
+    if vendor.startswith("SIEMENS") and ICE_DIMENSIONS in dataset:
+        return [ice_echo(dataset[ICE_DIMENSIONS].value)]
+    kind = []
+    if vendor.startswith("PHILIPS") and PHILIPS_IMAGE_TYPE in dataset:
+        kind.append(dataset[PHILIPS_IMAGE_TYPE].value)
+    if vendor.startswith("PHILIPS") and PHILIPS_FRAME in dataset and dataset[PHILIPS_FRAME].VR == "SQ":
+        kind += [item.get("MagnetizationTransfer") for item in dataset[PHILIPS_FRAME].value]
+    return kind
+
+
+def describe_file(dataset: pydicom.Dataset, path: Path) -> Instance:
+    """What is needed to sort a file among those of its series."""
+    vendor = str(dataset.get("Manufacturer")).upper()
+    frames = int(dataset.get("NumberOfFrames") or 1)
+    position = None
     place, axes = dataset.get("ImagePositionPatient"), dataset.get("ImageOrientationPatient")
-    if place and axes and "MOSAIC" not in dataset.get("ImageType", []) and int(dataset.get("NumberOfFrames") or 1) == 1:
+    if place and axes and "MOSAIC" not in dataset.get("ImageType", []) and frames == 1:
         position = float(np.cross(*np.array(axes, float).reshape(2, 3)) @ np.array(place, float))
-    frame_types = {
-        str(kind.get("FrameType"))
-        for frame in dataset.get(FRAMES, [])
-        for kind in frame.get("MRImageFrameTypeSequence", [])
-    }
-    kind: tuple[Any, ...] = (
-        *(str(dataset.get(key)) for key in KIND_KEYS),
-        str([*map(sorted, timings.values()), sorted(frame_types)]),
+    timings, kinds = _timings(dataset), frame_kinds(dataset)
+    kind = (
+        *map(dataset.get, KIND_KEYS),
+        *map(sorted, timings.values()),
+        *sorted(kinds),
+        *_private_kind(dataset, vendor),
     )
-    if str(dataset.get("Manufacturer")).upper().startswith("GE") and GE_IMAGE_TYPE in dataset:
-        kind += (str(dataset[GE_IMAGE_TYPE].value),)
-    return Instance(path, kind, int(dataset.get("AcquisitionNumber") or 1), position, timings)
+    content: Any = next(
+        (item for frame in dataset.get(FRAMES, []) for item in frame.get("FrameContentSequence", [])), {}
+    )
+    acquisition = dataset.get("AcquisitionNumber")
+    if vendor.startswith("PHILIPS"):  # its AcquisitionNumber counts scans, not repetitions
+        acquisition = dataset.get("TemporalPositionIdentifier") or content.get("TemporalPositionIndex")
+    stamp = dataset.get("AcquisitionDateTime") or content.get("FrameAcquisitionDateTime") or ""
+    return Instance(
+        path,
+        kind=tuple(map(str, kind)),
+        acquisition=int(acquisition or 1),
+        position=position,
+        timings=timings,
+        number=int(dataset.get("InstanceNumber") or 0),
+        time=time_of_day(dataset.get("AcquisitionTime") or str(stamp)[DATE_LENGTH:]),
+        mixed=len(kinds) > 1,
+        frames=frames,
+    )
 
 
 def _is_whole(dataset: pydicom.Dataset, path: Path) -> bool:
     pixels: Any = dataset.get_item(PIXEL_DATA, keep_deferred=True) if PIXEL_DATA in dataset else None
     if pixels is None:
         return False
-    deflated = dataset.file_meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian
+    if dataset.file_meta.get("TransferSyntaxUID") == pydicom.uid.DeflatedExplicitVRLittleEndian:
+        return True
     length = getattr(pixels, "length", UNDEFINED_LENGTH)
-    return deflated or length == UNDEFINED_LENGTH or pixels.value_tell + length <= path.stat().st_size
+    return length == UNDEFINED_LENGTH or pixels.value_tell + length <= path.stat().st_size
+
+
+def _looks_lost(path: Path) -> bool:
+    """Whether a file that is not DICOM should have been."""
+    return path.suffix.lower() in DICOM_ENDINGS or not path.exists() or (path.is_file() and not path.stat().st_size)
 
 
 def survey(files: list[Path]) -> Export:
-    """The MR series among the files. Copies of a file count once."""
+    """The MR series among the files. Copies of a file count once, and the order of the files does not matter."""
     series: dict[tuple[str, ...], Series] = {}
-    damaged, seen, broken = [], set(), set()
+    damaged = []
+    seen, broken = set(), set()
     for path in track(files, "Reading headers"):
         try:
             if not is_dicom(path):
-                if (
-                    path.suffix.lower() in DICOM_ENDINGS
-                    or not path.exists()
-                    or (path.is_file() and not path.stat().st_size)
-                ):
+                if _looks_lost(path):
                     damaged.append((path, "is empty or not DICOM"))
                 continue
             with quietly():
@@ -114,7 +156,7 @@ def survey(files: list[Path]) -> Export:
                     damaged.append((path, "is truncated"))
                     broken.add(identity)
                 elif identity not in seen:
-                    instance = _instance(dataset, path)
+                    instance = describe_file(dataset, path)
                     seen.add(identity)
                     if key not in series:
                         series[key] = Series(read_header(path))
@@ -126,4 +168,9 @@ def survey(files: list[Path]) -> Export:
     for identity in broken - seen:
         if identity[:3] in series:
             series[identity[:3]].defect = "one of its files is truncated"
+    for each in series.values():
+        read_first = each.instances[0]
+        each.instances.sort(key=lambda instance: (instance.number, instance.acquisition, instance.kind))
+        if each.instances[0] is not read_first:
+            each.header = read_header(each.instances[0].path)
     return Export(list(series.values()), damaged)

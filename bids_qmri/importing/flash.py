@@ -1,17 +1,22 @@
-"""Spoiled gradient echoes grouped into collections and named."""
+"""The contrasts of each protocol of spoiled gradient echoes, sorted into runs and named."""
 
-import re
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bids_qmri.dataset.collections import group_by
 from bids_qmri.dataset.names import without
-from bids_qmri.importing.recognise import FLASH_ROLES
+from bids_qmri.importing.copies import match_copies
+from bids_qmri.importing.protocols import Weighting, find_protocols, weighting
+from bids_qmri.importing.repeats import choose_runs, run_entities
 from bids_qmri.importing.rules import CONTRASTS
+from bids_qmri.importing.saturation import check_mt_states
 from bids_qmri.importing.scans import OpenQuestionError, Output, Scan, Volume
 
-SAME_SAR = 1.3  # largest ratio between repeats
-_SAYS_MT = re.compile(r"mtw|mt[_ -]?on|(?<![a-z])mt$", re.IGNORECASE)
+SAME_ANGLE = 0.05  # relative
+T1_WEIGHTED = 1.75  # angle^2 / TR over that of the MT scan, whose TR alone may be half as long again
+LONGEST_TR = 5  # seconds
+TIMING_KEYS = ("EchoTime", "FlipAngle", "RepetitionTimeExcitation")
 
 
 @dataclass(eq=False)
@@ -22,17 +27,19 @@ class Train:
     volumes: list[Volume]
     name: str = ""
     outputs: list[Output] = field(default_factory=list)
+    repetition: int = 0
 
     @property
     def magnitudes(self) -> list[Volume]:
         return [volume for volume in self.volumes if volume.image.part == "mag"]
 
     @property
-    def weighting(self) -> tuple[bool, float, float]:
-        """MT state, angle^2 / TR and angle: sorts PDw before T1w before MTw."""
-        first = self.magnitudes[0]
-        angle = first.need("FlipAngle")
-        return bool(first.get("MTState")), round(angle**2 / first.need("RepetitionTimeExcitation"), 3), angle
+    def echo_times(self) -> tuple[float, ...]:
+        return tuple(volume.need("EchoTime") for volume in self.magnitudes)
+
+    @property
+    def weighting(self) -> Weighting:
+        return weighting(self.magnitudes[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,136 +56,184 @@ class Run:
 
 def _trains(scan: Scan) -> list[Train]:
     passes: dict[int, list[Volume]] = {}
-    for same in group_by(scan.volumes, lambda volume: (volume.image.part, volume.echo)):
-        for rank, volume in enumerate(same):
-            passes.setdefault(rank, []).append(volume)
-    return [train for volumes in passes.values() if (train := Train(scan, volumes)).magnitudes]
+    for same in sorted(group_by(scan.volumes, lambda v: (v.image.part, v.echo)), key=lambda same: same[0].echo):
+        for repetition, volume in enumerate(same):
+            passes.setdefault(repetition, []).append(volume)
+    return [train for n, volumes in passes.items() if (train := Train(scan, volumes, repetition=n)).magnitudes]
 
 
-def _is_plain_repeat(first: Train, other: Train) -> bool:
-    """An MT pulse that the header does not mark still shows in the SAR, and often in the name or the echo count."""
-    low, high = sorted(train.magnitudes[0].image.header.number("SAR") or 0 for train in (first, other))
-    alike = other.scan.settings == first.scan.settings and len(other.magnitudes) == len(first.magnitudes)
-    return alike and high <= SAME_SAR * low and other.magnitudes[0].get("MTState") is False
+def _unlikeness(train: Train, other: Train) -> tuple[bool, bool, bool]:
+    """Lower for trains that were set up together: by echo times, bandwidth and TR."""
+    shared = min(len(train.echo_times), len(other.echo_times))
+    first, second = train.magnitudes[0], other.magnitudes[0]
+    return (
+        train.echo_times[:shared] != other.echo_times[:shared] or shared < len(other.echo_times) / 2,
+        first.get("PixelBandwidth") != second.get("PixelBandwidth"),
+        first.repetition_time != second.repetition_time,
+    )
 
 
-def _check_mt_states(trains: Sequence[Train]) -> None:
-    """Headers often say nothing of an MT pulse, so scans that differ in nothing else are not taken for repeats."""
-    unsettled = [t for t in trains if "MTState" not in t.magnitudes[0].given and not t.magnitudes[0].get("MTState")]
-    for scan in (train.scan for train in unsettled):
-        if any(map(_SAYS_MT.search, scan.series[0].names)):
-            raise OpenQuestionError(f"series {scan.number} is named MT but shows no MT pulse. Give MTState in a rule")
-    if any(train.weighting[0] for train in trains):
-        return
-    for first, *others in group_by(trains, lambda train: train.weighting):
-        for other in (other for other in others if first in unsettled or other in unsettled):
-            a, b = first.scan.number, other.scan.number
-            if other.scan is first.scan:
-                raise OpenQuestionError(f"series {a} holds each echo several times. List MTState for each in a rule")
-            if not _is_plain_repeat(first, other):
-                raise OpenQuestionError(f"series {a} or {b} may have an MT pulse. Give MTState for both in rules")
+def _leave_out(odd: Sequence[Train], kept: Sequence[Train]) -> None:
+    numbers = ", ".join(dict.fromkeys(str(train.scan.number) for train in kept))
+    for scan in {train.scan for train in odd} - {train.scan for train in kept}:
+        scan.doubt(
+            f'it looks like a contrast, but series {numbers} fit the protocol better. Choose with role = "ignore"'
+        )
 
 
-def _choose_runs(contrasts: list[list[Train]], repeats: str) -> list[list[Train]]:
-    if repeats == "auto" and len({len(each) for each in contrasts}) == 1:
-        return [list(run) for run in zip(*contrasts, strict=True)]
-    kept = [each[0 if repeats == "first" else -1] for each in contrasts]
-    for chosen, trains in zip(kept, contrasts, strict=True):
-        for scan in {train.scan for train in trains} - {train.scan for train in kept}:
-            scan.skip(f"series {chosen.scan.number} has the same contrast and was taken; see --repeats")
-    return [kept]
+def _without_strangers(contrasts: list[list[Train]]) -> list[list[Train]]:
+    """Scans of one weighting are repeats only if they have the same echoes. The best fitting kind is kept."""
+    kept = []
+    for same in contrasts:
+        others = [train for each in contrasts if each is not same for train in each]
+
+        def misfit(kind: list[Train], others: list[Train] = others) -> tuple[int, int]:
+            return sum(_unlikeness(kind[0], other)[0] for other in others), -len(kind[0].echo_times)
+
+        kept.append(min(reversed(group_by(same, lambda train: train.echo_times)), key=misfit))
+        _leave_out([train for train in same if train not in kept[-1]], kept[-1])
+    return kept
+
+
+def _same_angle(train: Train, other: Train) -> bool:
+    return math.isclose(train.weighting.angle, other.weighting.angle, rel_tol=SAME_ANGLE)
+
+
+def _best(contrasts: Sequence[list[Train]], like: Train) -> list[Train]:
+    """The contrast that a rule names, or else that is most like a train. A tie is asked about."""
+
+    def misfit(same: list[Train]) -> tuple[bool, ...]:
+        return same[0].scan.role not in CONTRASTS, *_unlikeness(same[0], like)
+
+    first, *others = sorted(contrasts, key=misfit)
+    if others and misfit(first) == misfit(others[0]):
+        raise OpenQuestionError(
+            f"series {first[0].scan.number} and {others[0][0].scan.number} are more contrasts than one protocol has. "
+            'Give one of them role = "ignore"'
+        )
+    return first
+
+
+def _at_most_three(contrasts: list[list[Train]]) -> list[list[Train]]:
+    """Beside an MT scan there is room for one PDw and one T1w. Further scans on that grid are left out."""
+    saturated = [same for same in contrasts if same[0].weighting.saturated]
+    plain = [same for same in contrasts if same not in saturated]
+    if not saturated or (len(saturated) == 1 and len(plain) <= 2):
+        return contrasts
+    partnered = [same for same in saturated if any(_same_angle(same[0], other[0]) for other in plain)]
+    mt = _best(partnered or saturated, contrasts[0][0])
+    if len(plain) > 2:
+        density = _best([same for same in plain if _same_angle(same[0], mt[0])] or plain[:1], mt[0])
+        heavier = plain[plain.index(density) + 1 :]
+        plain = [density, _best(heavier, density[0])] if heavier else [density]
+    kept = [*plain, mt]
+    _leave_out([train for same in contrasts if same not in kept for train in same], [same[0] for same in kept])
+    return kept
+
+
+def _name_lone_partner(plain: Train, saturated: Train) -> str:
+    """PDw or T1w for the only scan without an MT pulse, with a warning if the two make no MT ratio."""
+    is_t1w = plain.weighting.t1_weight > T1_WEIGHTED * saturated.weighting.t1_weight
+    if is_t1w or not _same_angle(plain, saturated):
+        plain.scan.series[0].notes.append(
+            f"its flip angle and TR ({plain.weighting.angle:g} degrees) are not those of the MT scan, series "
+            f"{saturated.scan.number} ({saturated.weighting.angle:g} degrees), so they are no MTR pair. The "
+            f"{'PDw' if is_t1w else 'T1w'} scan is missing, and without it there is no R1 or MTsat."
+        )
+    return "T1w" if is_t1w else "PDw"
+
+
+def _name_contrasts(trains: Sequence[Train]) -> None:
+    plain = [train for train in trains if not train.weighting.saturated]
+    for train in trains:
+        if train.weighting.saturated:
+            train.name = "MTw"
+        elif len(plain) == 2:
+            train.name = CONTRASTS[plain.index(train)]
+        elif len(trains) == 2:
+            train.name = _name_lone_partner(train, trains[-1])
+        if train.name and train.scan.role in CONTRASTS and train.scan.role != train.name:
+            raise OpenQuestionError(f"by FlipAngle and TR series {train.scan.number} is {train.name}. Correct its rule")
 
 
 def _suffix(trains: Sequence[Train]) -> str:
-    saturated, plain = (sum(train.weighting[0] == state for train in trains) for state in (True, False))
     several_echoes = any(len(train.magnitudes) > 1 for train in trains)
-    if saturated > 1 or (saturated and plain > 2):
-        numbers = ", ".join(str(train.scan.number) for train in trains)
-        raise OpenQuestionError(
-            f'series {numbers} are more contrasts than one protocol has. Give the others role = "ignore"'
-        )
     if len(trains) == 1:
         return "MEGRE"
-    if saturated:
-        return "MPM" if several_echoes else "MTS" if plain == 2 else "MTR"
+    if trains[-1].weighting.saturated:
+        is_ratio = len(trains) == 2 and trains[0].name == "PDw" and _same_angle(*trains)
+        return "MPM" if several_echoes else "MTR" if is_ratio else "MTS"
     known_off = all(train.magnitudes[0].get("MTState") is False for train in trains)
-    return "MPM" if several_echoes and plain == 2 and known_off else "VFA"
+    return "MPM" if several_echoes and len(trains) == 2 and known_off else "VFA"
 
 
-def _name_run(run: Run) -> None:
-    suffix, plain = _suffix(run.trains), [train for train in run.trains if not train.weighting[0]]
-    if len({train.scan.corrected for train in run.trains}) > 1:
-        raise OpenQuestionError(
-            "only some contrasts are corrected for gradient distortion. Choose the other copies with --distortion"
-        )
-    angles = sorted({train.weighting[2] for train in run.trains})
+def _contrast_entities(train: Train, run: Run, suffix: str) -> dict[str, str]:
+    entities = dict(run.entities)
+    if suffix in ("MPM", "MTS"):  # contrasts may differ in TR alone, and these tell them apart by acq-
+        angles = sorted({each.weighting.angle for each in run.trains})
+        entities |= {"acq": entities.get("acq", "") + train.name, "flip": str(angles.index(train.weighting.angle) + 1)}
+    if suffix == "VFA":
+        entities["flip"] = str(run.trains.index(train) + 1)
+    if suffix in ("MPM", "MTS", "MTR"):
+        entities["mt"] = "on" if train.weighting.saturated else "off"
+    return entities
+
+
+def _name_files(run: Run) -> None:
+    suffix = _suffix(run.trains)
+    with_parts = suffix != "MTR" and any(len(train.volumes) > len(train.magnitudes) for train in run.trains)
     for train in run.trains:
-        saturated, _, angle = train.weighting
-        if saturated or len(plain) <= 2:
-            stated = train.scan.role if train.scan.role in CONTRASTS else None
-            train.name = "MTw" if saturated else (stated or "PDw") if len(plain) == 1 else CONTRASTS[plain.index(train)]
-            if stated not in (None, train.name):
-                raise OpenQuestionError(
-                    f"by FlipAngle and TR series {train.scan.number} is {train.name}. Correct its rule"
-                )
-        # Contrasts may differ in TR alone, and only MPM and MTS tell them apart by acq-.
-        flip = angles.index(angle) if suffix != "VFA" else run.trains.index(train)
-        entities = run.entities | {
-            "acq": run.entities.get("acq", "") + (train.name if suffix in ("MPM", "MTS") else ""),
-            "flip": str(flip + 1) if suffix in ("MPM", "MTS", "VFA") else "",
-            "mt": ("on" if saturated else "off") if suffix in ("MPM", "MTS", "MTR") else "",
-        }
+        entities = _contrast_entities(train, run, suffix)
         echoes = [volume.echo for volume in train.magnitudes]
-        with_parts = any(len(each.volumes) > len(each.magnitudes) for each in run.trains)
-        for volume in (volume for volume in train.volumes if volume.echo in echoes):
-            numbered = suffix in ("MPM", "MEGRE") or len(echoes) > 1
-            slot = {"echo": str(echoes.index(volume.echo) + 1) * numbered, "part": volume.image.part * with_parts}
-            values = {key: volume.need(key) for key in ("EchoTime", "FlipAngle", "RepetitionTimeExcitation")}
-            values |= {"MTState": saturated} if entities["mt"] else {"PulseSequenceType": "SPGR"}
-            if values["EchoTime"] >= values["RepetitionTimeExcitation"] or values["RepetitionTimeExcitation"] > 5:
+        numbered = suffix in ("MPM", "MEGRE") or len(echoes) > 1
+        for volume in (each for each in (train.volumes if with_parts else train.magnitudes) if each.echo in echoes):
+            values = {key: volume.need(key) for key in TIMING_KEYS}
+            if not values["EchoTime"] < values["RepetitionTimeExcitation"] <= LONGEST_TR:
                 raise OpenQuestionError(
                     "EchoTime and RepetitionTimeExcitation do not fit a gradient echo. Give both in seconds"
                 )
-            if suffix != "MTR" or volume.image.part == "mag":
-                train.outputs.append(
-                    Output(volume, without(entities | slot, *["part"] * (suffix == "MTR")), suffix, values)
-                )
+            values |= {"MTState": train.weighting.saturated} if "mt" in entities else {"PulseSequenceType": "SPGR"}
+            slot = {
+                "echo": str(echoes.index(volume.echo) + 1) if numbered else "",
+                "part": volume.image.part if with_parts else "",
+            }
+            train.outputs.append(Output(volume, without(entities | slot), suffix, values))
 
 
 def _runs(scans: Sequence[Scan], repeats: str, label: str) -> list[Run]:
+    for volume in (volume for scan in scans for volume in scan.part("mag")):
+        for key in TIMING_KEYS:
+            volume.need(key)
+    check_mt_states(scans)
     trains = [train for scan in scans for train in _trains(scan)]
-    _check_mt_states(trains)
     contrasts = sorted(group_by(trains, lambda train: train.weighting), key=lambda same: same[0].weighting)
-    chosen = _choose_runs(contrasts, repeats)
-    runs = [Run(without({"acq": label, "run": str(n) * (len(chosen) > 1)}), each) for n, each in enumerate(chosen, 1)]
-    for run in runs:
-        _name_run(run)
+    if len(contrasts) == 1 and len(trains[0].magnitudes) == 1:
+        for scan in scans:
+            scan.doubt("it looks like a contrast, but no scan with another flip angle or MT state goes with it")
+        return []
+    chosen = choose_runs(_at_most_three(_without_strangers(contrasts)), repeats, lambda train: train.scan)
+    runs = []
+    for number, own in enumerate(chosen, 1):
+        match_copies([train.scan for train in own])
+        matched = [_trains(train.scan)[train.repetition] for train in own]
+        _name_contrasts(matched)
+        runs.append(Run(run_entities(label, number, len(chosen)), matched))
+        _name_files(runs[-1])
     return runs
 
 
 def plan_flash(scans: Sequence[Scan], repeats: str) -> list[Run]:
-    """The runs of each protocol: scans on one grid. A lone scan of two echoes with phase becomes a B0 map."""
-    protocols = []
-    for same in group_by(
-        (scan for scan in scans if scan.role in FLASH_ROLES and not scan.skipped), lambda scan: scan.grid
-    ):
-        lone = (
-            len({scan.settings for scan in same}) == 1
-            and len({volume.get("MTState") for s in same for volume in s.volumes}) == 1
-        )
-        echoes, volumes = len({volume.echo for volume in same[0].part("mag")}), len(same[0].part("mag"))
-        if lone and echoes == volumes == 2 and same[0].part("phase"):
-            for scan in same:
-                scan.role = "B0"
-        elif len(same) == volumes == 1:
-            same[0].skip("a single gradient echo, from which no map can be made")
-        else:
-            protocols.append(same)
+    """The runs of each protocol, with those of the main one first."""
     runs = []
-    for n, same in enumerate(protocols, 1):
+    for label, same in find_protocols(scans).items():
         try:
-            runs += _runs(same, repeats, f"set{n}" if len(protocols) > 1 else "")
+            runs += _runs(same, repeats, label)
         except OpenQuestionError as question:
-            for scan in same:
-                scan.skip(str(question), failed=True)
+            # Beside the main protocol, scans of one weighting are more likely clinical than meant for a map.
+            is_aside = label and runs and len({weighting(scan.first) for scan in same}) == 1
+            for scan in (scan for scan in same if not scan.skipped):
+                if is_aside:
+                    scan.doubt(str(question))
+                else:
+                    scan.skip(str(question), failed=True)
     return runs

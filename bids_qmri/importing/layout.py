@@ -12,7 +12,7 @@ from bids_qmri.dicom.anonymise import Anonymiser
 from bids_qmri.dicom.series import Converted, Series
 from bids_qmri.importing.scans import Output
 
-ANATOMICAL = ("MPM", "MTS", "MTR", "VFA", "MEGRE")
+ANATOMICAL = ("MPM", "MTS", "MTR", "VFA", "MEGRE", "IRT1", "MESE")
 # What dcm2niix writes for time series, or for files that have since been split and renamed.
 _MISLEADING = ("BidsGuess", "SliceTiming", "VolumeTiming", "EchoNumber", "RepetitionTimeExcitation", "RawImage")
 
@@ -77,7 +77,7 @@ def _visit_folders(
         names = {"patient": named or f"patient-{patients.index(first.patient) + 1}", "date": dated or f"visit-{number}"}
         folders[number] = [names[level] for level in names if level in levels]
     taken = Counter(map(tuple, folders.values()))
-    return {number: parts + [f"visit-{number}"] * (taken[tuple(parts)] > 1) for number, parts in folders.items()}
+    return {n: [*parts, f"visit-{n}"] if taken[tuple(parts)] > 1 else parts for n, parts in folders.items()}
 
 
 def plain_entries(visits: Mapping[int, Sequence[Series]], levels: Sequence[str], anonymiser: Anonymiser) -> list[Entry]:
@@ -91,9 +91,10 @@ def plain_entries(visits: Mapping[int, Sequence[Series]], levels: Sequence[str],
             for image in sorted(
                 series.images, key=lambda image: (image.acquisitions, image.header.number("EchoNumbers") or 0)
             ):
-                echo = f"_echo-{times.index(image.values.get('EchoTime', 0)) + 1}" * (len(times) > 1)
+                echo = f"_echo-{times.index(image.values.get('EchoTime', 0)) + 1}" if len(times) > 1 else ""
                 kind = "fieldmap" if "FIELDMAPHZ" in image.values.get("ImageType", []) else image.part
-                path = PurePosixPath(*parts, *[name] * ("series" in levels), name + echo + f"_{kind}" * (kind != "mag"))
+                ending = "" if kind == "mag" else f"_{kind}"
+                path = PurePosixPath(*parts, name if "series" in levels else "", name + echo + ending)
                 taken[path] += 1
                 path = path.with_name(f"{path.name}_image-{taken[path]}") if taken[path] > 1 else path
                 entries.append(Entry(path, series, image, None, anonymiser.sidecar(image.values)))

@@ -13,12 +13,15 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import read_toml
 
 CONTRASTS = ("PDw", "T1w", "MTw")
-TRANSMIT = ("TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1DAM")  # in order of preference
-ROLES = ("ignore", "FLASH", *CONTRASTS, *TRANSMIT, "head", "body", "B0")
+TRANSMIT = ("TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1DAM", "TB1map")  # in order of preference
+FLASH_ROLES = ("FLASH", *CONTRASTS)
+RECEIVE = ("head", "body")
+ROLES = ("ignore", *FLASH_ROLES, "MEGRE", "IRT1", "MESE", *TRANSMIT, *RECEIVE, "B0")
 # The largest value of each key, in seconds or degrees. Beyond it a time is likely in milliseconds.
 LIMITS = {
-    "EchoTime": 0.5, "EchoTime1": 0.1, "EchoTime2": 0.1, "RepetitionTimeExcitation": 60, "MixingTime": 0.5,
+    "EchoTime": 5, "EchoTime1": 0.1, "EchoTime2": 0.1, "RepetitionTimeExcitation": 60, "MixingTime": 0.5,
     "TotalReadoutTime": 0.5, "FlipAngle": 360, "SpoilingRFPhaseIncrement": 360, "MagneticFieldStrength": 30,
+    "InversionTime": 20,
 }  # fmt: skip
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 _OWN_KEYS = ("name", "number", "role", "accept_incomplete")

@@ -3,8 +3,8 @@
 import logging
 import re
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from bids_qmri.dicom.anonymise import Anonymiser, printable
@@ -13,12 +13,9 @@ from bids_qmri.dicom.series import Export, Series, group_visits
 from bids_qmri.dicom.survey import list_files, survey
 from bids_qmri.dicom.toolbox import survey_toolbox
 from bids_qmri.errors import InputError
-from bids_qmri.importing.fields import plan_fields
-from bids_qmri.importing.flash import plan_flash
 from bids_qmri.importing.layout import Entry, bids_entries, plain_entries
-from bids_qmri.importing.recognise import recognise
-from bids_qmri.importing.rules import Rule, has_name, read_rules
-from bids_qmri.importing.scans import make_scans
+from bids_qmri.importing.plan import Omission, omissions, plan_visit
+from bids_qmri.importing.rules import has_name, read_rules
 from bids_qmri.importing.writing import describe_dataset, publish, read_participants, stage
 from bids_qmri.progress import track
 from bids_qmri.settings.importing import ImportSettings
@@ -29,17 +26,23 @@ MOST_NAMED_FILES = 50
 
 @dataclass(frozen=True)
 class SeriesOutcome:
-    """What became of a series: its images, relative to the output folder, or why it was skipped."""
+    """What became of a series: its images, relative to the output folder, or why it was skipped.
+
+    `left_out` says which volumes of a series with images are not among them, and why.
+    """
 
     number: int
     name: str
     files: tuple[str, ...]
     skipped: str | None = None
     failed: bool = False
+    left_out: str | None = None
 
     def __str__(self) -> str:
         several = f"{len(self.files)} images, from " if len(self.files) > 1 else ""
         outcome = several + self.files[0] if self.files else f"{'FAILED' if self.failed else 'skipped'}: {self.skipped}"
+        if self.left_out:
+            outcome += f"; {'FAILED' if self.failed else 'left out'}: {self.left_out}"
         return f"{self.number:>5}  {self.name:<28}  {outcome}"
 
 
@@ -96,8 +99,8 @@ def _select_visits(
         lines = []
         for number, (first, *others) in everything.items():
             who = first.patient[0] if settings.anonymize == "none" else patients.index(first.patient) + 1
-            when = (first.header.text("StudyDate"), first.header.text("StudyTime")[:4]) * (settings.anonymize != "full")
-            facts = f"patient {who}", " ".join(when).strip(), f"{len(others) + 1} series"
+            when = f"{first.header.text('StudyDate')} {first.header.text('StudyTime')[:4]}".strip()
+            facts = f"patient {who}", "" if settings.anonymize == "full" else when, f"{len(others) + 1} series"
             lines.append(f"  --visit {number}: {printable(', '.join(filter(None, facts)))}")
         problem = "The folder holds several visits" if visits else "No visit fits --patient-id and --visit"
         raise InputError("\n".join([f"{problem}. Choose one with --patient-id or --visit:", *lines]))
@@ -107,34 +110,27 @@ def _select_visits(
     return {number: visit for number, visit in visits.items() if visit}
 
 
-def _plan_bids(
-    visit: Sequence[Series], rules: Sequence[Rule], settings: ImportSettings, anonymiser: Anonymiser
-) -> tuple[list[Entry], dict[Series, tuple[str, bool]]]:
-    """The files, and for each skipped series the reason and whether that is a fault."""
-    for rule in (rule for rule in rules if not any(map(rule.matches, visit))):
-        log.warning("%s fits no series.", rule.origin)
-    scans = make_scans(visit, rules, settings.distortion == "corrected")
-    recognise(scans)
-    runs = plan_flash(scans, settings.repeats)
-    outputs = [output for run in runs for output in run.outputs] + plan_fields(scans, runs, settings.repeats)
-    skipped = {series: (scan.skipped, scan.failed) for scan in scans if scan.skipped for series in scan.series}
-    return bids_entries(outputs, _entities(settings), anonymiser), skipped
-
-
 def _report(
-    series: Sequence[Series], entries: Sequence[Entry], skipped: dict[Series, tuple[str, bool]], anonymiser: Anonymiser
+    series: Sequence[Series], entries: Sequence[Entry], omitted: Mapping[Series, Omission], anonymiser: Anonymiser
 ) -> list[SeriesOutcome]:
     outcomes = []
     for each in series:
         files = tuple(f"{entry.path}.nii.gz" for entry in entries if entry.series is each)
-        outcome = SeriesOutcome(each.number, anonymiser.series_name(each.header), files)
-        reason, failed = skipped.get(each, ("not needed for the maps", False))
-        outcomes.append(outcome if files else replace(outcome, skipped=reason, failed=failed))
-        log.log(logging.WARNING if outcomes[-1].failed else logging.INFO, "%s", outcomes[-1])
+        omission = omitted.get(each, Omission(None))
+        outcome = SeriesOutcome(
+            each.number,
+            anonymiser.series_name(each.header),
+            files,
+            skipped=None if files else omission.reason,
+            failed=omission.failed,
+            left_out=omission.reason if files else None,
+        )
+        outcomes.append(outcome)
+        log.log(logging.WARNING if omission.failed or omission.doubtful else logging.INFO, "%s", outcome)
         for name in files:
             log.debug("%7s%s", "", name)
-    for each in series:
-        for note in dict.fromkeys(each.notes):
+    for each, outcome in zip(series, outcomes, strict=True):
+        for note in dict.fromkeys(each.notes if outcome.files or outcome.failed else []):
             log.warning("Series %d: %s", each.number, note)
     return outcomes
 
@@ -171,10 +167,11 @@ def import_dicom(source: Path, target: Path, settings: ImportSettings) -> Import
             convert_series(each, scratch / str(n))
         if settings.plain:
             entries = plain_entries(visits, settings.folders, anonymiser)
-            skipped = {each: (each.defect, True) for each in series if each.defect}
+            omitted = {each: Omission(each.defect, failed=True) for each in series if each.defect}
         else:
-            entries, skipped = _plan_bids(series, rules, settings, anonymiser)
-        result = ImportResult(_report(series, entries, skipped, anonymiser), damaged)
+            scans, outputs = plan_visit(series, rules, settings)
+            entries, omitted = bids_entries(outputs, who, anonymiser), omissions(scans, outputs)
+        result = ImportResult(_report(series, entries, omitted, anonymiser), damaged)
         if not entries:
             raise InputError(
                 "No series could be imported. Settle the above with --rules, or convert them all with --plain."

@@ -1,26 +1,43 @@
-"""Series joined into scans: magnitude with phase, one reconstruction of each, and the user's rules applied."""
+"""What the import works on: volumes, the scans that they form, and the files that they become."""
 
-from collections.abc import Mapping, Sequence
+import math
+import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from bids_qmri.dataset.collections import group_by
+from bids_qmri.aliases import moved_names
 from bids_qmri.dataset.names import Entities
 from bids_qmri.dicom.header import Header
+from bids_qmri.dicom.parameters import ice_echo, is_transmit_map, specific_absorption
 from bids_qmri.dicom.series import Converted, Series
 from bids_qmri.errors import InputError
-from bids_qmri.importing.rules import LIMITS, Rule
+from bids_qmri.importing.rules import LIMITS
 
-NEIGHBOURS = 3  # the series of one acquisition have numbers at most this far apart
+__getattr__ = moved_names(make_scans="importing.regroup")
+
+NEIGHBOURS = 3  # at most so many places lie between the series of one acquisition, in the order of the visit
+SAME_MOMENT = 5.0  # seconds between the time stamps of the series of one acquisition
+# Words of ImageType for what the scanner computed from acquired images
+_COMPUTED = re.compile(r"(?!PHASE MAP).*MAP|ADC|MTR|R2(_STAR)?|T2_STAR|SWI?(_.*)?|M(IN?|N)[ _]?IP|MIP|MPR|PROJECTION.*")
+_BODY_COIL = re.compile(r"(q-?)?body([ _]?(coil|quad))?|([ct]:)?bc", re.IGNORECASE)
+_SIEMENS_COIL = "scoilselectmeas.arxcoilselectdata[0].aslist[0].scoilelementid.tcoilid"
+_GE_COPY = re.compile(r"^(PU:|SC:|ORIG[: ])\s*")  # put before the description: PURE, SCIC, and the unfiltered images
 
 
 class OpenQuestionError(InputError):
     """A scan cannot be imported until a rule gives a value."""
 
 
+class Reconstruction(NamedTuple):
+    """Whether the scanner corrected the gradient distortion, and whether it divided by the receive field."""
+
+    corrected: bool
+    normalised: bool
+
+
 @dataclass(eq=False)
 class Volume:
-    """One volume of a converted image. `values` come from the scanner and `given` from rules or from the import."""
+    """One volume of a converted image. `given` holds the values of rules, which win over the scanner's."""
 
     series: Series
     image: Converted
@@ -45,19 +62,47 @@ class Volume:
 
     @property
     def echo(self) -> tuple[float, float]:
-        """Sorts echoes by time, and those of equal time by number."""
-        return self.image.values.get("EchoTime", 0), self.image.header.number("EchoNumbers") or self.image.values.get(
-            "EchoNumber", 0
-        )
+        """The header's echo time and number. It sorts echoes by time, and those of equal time by number."""
+        header, values = self.image.header, self.image.values
+        number = header.number("EchoNumbers") or ice_echo(header.get("ICE_Dims")) or values.get("EchoNumber", 0)
+        return values.get("EchoTime", 0), number
+
+    @property
+    def echo_order(self) -> tuple[float, float]:
+        """Sorts echoes as acquired. Some sequences give a later echo the shorter echo time."""
+        return self.echo[::-1]
+
+    @property
+    def repetition_time(self) -> float:
+        """In seconds; 0 if unknown."""
+        return float(self.get("RepetitionTimeExcitation") or 0)
 
     @property
     def words(self) -> set[str]:
         return set(self.image.values.get("ImageType", []))
 
+    @property
+    def is_angle_map(self) -> bool:
+        return "FLIP ANGLE MAP" in self.words or "flip angle map" in self.image.header.text("ImageComments").lower()
+
+    @property
+    def is_frequency_map(self) -> bool:
+        return "FIELDMAPHZ" in self.words or (self.image.part != "mag" and self.get("Units") == "Hz")
+
+    @property
+    def is_transmit_map(self) -> bool:
+        return is_transmit_map(self.image.header.words("ImageType"))
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether the scanner made it from other images."""
+        words = self.image.header.words("ImageType")
+        return "DERIVED" in words or any(map(_COMPUTED.fullmatch, words[2:])) or self.is_transmit_map
+
 
 @dataclass(eq=False)
 class Scan:
-    """The volumes of one acquisition, by repetition and echo. The first series holds the magnitudes."""
+    """The volumes of one acquisition, by repetition and echo. The first series holds magnitudes, if any does."""
 
     series: list[Series]
     volumes: list[Volume]
@@ -65,6 +110,12 @@ class Scan:
     accept_incomplete: bool = False
     skipped: str | None = None
     failed: bool = False  # whether being skipped is a fault that the user must mend
+    doubtful: bool = False  # whether being skipped deserves a warning
+    ruled: bool = False  # whether a rule gave the role
+    place: int = 0  # in the order of the visit
+    time: float | None = None  # seconds on the visit's clock, if the headers have one
+    moment: float = 0  # for telling which scans are closest: the time, or without a clock the place
+    copies: list["Scan"] = field(default_factory=list)  # other reconstructions, the most wanted first
 
     @property
     def number(self) -> int:
@@ -72,7 +123,7 @@ class Scan:
 
     @property
     def header(self) -> Header:
-        return self.series[0].header
+        return self.first.image.header if self.volumes else self.series[0].header
 
     @property
     def first(self) -> Volume:
@@ -82,27 +133,85 @@ class Scan:
         return [volume for volume in self.volumes if volume.image.part == name]
 
     @property
+    def echoes(self) -> list[tuple[float, float]]:
+        """Those of its magnitudes, by time."""
+        return sorted({volume.echo for volume in self.part("mag")})
+
+    @property
+    def name(self) -> str:
+        """As the operator typed it, without what the scanner adds for a copy."""
+        return _GE_COPY.sub("", next(filter(None, self.series[0].own_names), ""))
+
+    def is_named(self, pattern: str) -> bool:
+        return any(re.search(pattern, name, re.IGNORECASE) for name in self.series[0].own_names)
+
+    @property
+    def sequence(self) -> str:
+        """The sequence's names and its file without the folder, in lower case. No operator types them."""
+        file = str(self.header.protocol.get("tsequencefilename", "")).rpartition("\\")[2]
+        names = (self.first.image.values.get("SequenceName"), self.header.sequence, file)
+        return " ".join(dict.fromkeys(str(name).lower() for name in names if name))
+
+    @property
+    def techniques(self) -> set[str]:
+        """The codes of ScanningSequence: GR, SE, IR, EP, or RM for research."""
+        return set(re.split(r"[\\_ ]", str(self.first.image.values.get("ScanningSequence", ""))))
+
+    @property
     def settings(self) -> tuple[Any, ...]:
-        """Equal for scans of one protocol, whole or aborted."""
+        """Equal for the series of one protocol, whole or aborted."""
         image = self.first.image
-        return (
-            self.series[0].names[0],
-            image.values.get("RepetitionTime"),
-            image.values.get("FlipAngle"),
-            image.shape[:2],
-        )
+        return self.name, image.values.get("RepetitionTime"), image.values.get("FlipAngle"), image.shape[:2]
 
     @property
     def grid(self) -> tuple[Any, ...]:
         return self.first.image.shape, self.first.image.voxel_size
 
     @property
+    def voxel_volume(self) -> float:
+        return math.prod(self.first.image.voxel_size)
+
+    @property
+    def sar(self) -> float | None:
+        return specific_absorption(self.header)
+
+    @property
+    def has_body_coil(self) -> bool:
+        """By the receive coil, or by the scan's name where the header does not give the coil."""
+        coils = [self.header.text(key) for key in ("ReceiveCoilName", "ImaCoilString", "CoilString")]
+        coils.append(str(self.header.protocol.get(_SIEMENS_COIL, "")))
+        if any(coils):
+            return any(map(_BODY_COIL.fullmatch, coils))
+        return self.is_named("body|(?<![a-z])q?bc(?![a-z])")
+
+    @property
     def corrected(self) -> bool:
         """For gradient distortion."""
         return bool(self.first.words & {"DIS2D", "DIS3D"} or self.first.image.values.get("NonlinearGradientCorrection"))
 
+    @property
+    def reconstruction(self) -> Reconstruction:
+        marked = bool(self.first.words & {"NORM", "PURE", "SCIC", "CLEAR"})
+        return Reconstruction(self.corrected, marked or (self.header.is_from("GE") and self.is_named("^(PU|SC):")))
+
+    def is_simultaneous(self, other: "Scan") -> bool | None:
+        """Whether both come from one acquisition by their time stamps; None without those."""
+        return None if self.time is None or other.time is None else abs(self.time - other.time) <= SAME_MOMENT
+
+    def shares_acquisition(self, other: "Scan") -> bool:
+        together = self.series[0] is other.series[0] or bool(self.is_simultaneous(other))
+        return together and self.grid == other.grid
+
+    def is_next_to(self, other: "Scan") -> bool:
+        return bool(self.is_simultaneous(other)) or abs(self.place - other.place) <= NEIGHBOURS
+
     def skip(self, reason: str, failed: bool = False) -> None:
         self.skipped, self.failed = reason, failed
+
+    def doubt(self, reason: str) -> None:
+        """Skip it with a warning, since the user may have wanted it."""
+        self.skip(reason)
+        self.doubtful = True
 
 
 @dataclass(eq=False)
@@ -114,94 +223,3 @@ class Output:
     suffix: str
     values: dict[str, Any] = field(default_factory=dict)
     targets: list["Output"] = field(default_factory=list)
-
-
-def _scan(series: Series) -> Scan:
-    volumes = [Volume(series, image, index) for image in series.images for index in range(len(image.acquisitions))]
-    # Some scanners count each echo as an acquisition, so repetitions are only told apart within one echo.
-    ranked = [
-        (rank, volume.echo, volume)
-        for same in group_by(volumes, lambda volume: (volume.image.part, volume.echo))
-        for rank, volume in enumerate(sorted(same, key=lambda volume: volume.acquisition))
-    ]
-    return Scan([series], [volume for *_, volume in sorted(ranked, key=lambda each: each[:2])])
-
-
-def _drop_copies(scans: Sequence[Scan], corrected: bool) -> None:
-    """Of the reconstructions of one acquisition, keep the wanted distortion and, if possible, no normalisation."""
-
-    def rank(scan: Scan) -> tuple[bool, bool]:
-        return scan.corrected == corrected, "NORM" not in scan.first.words
-
-    def together(a: Scan, b: Scan) -> bool:
-        times = [scan.header.number("AcquisitionTime") for scan in (a, b)]
-        return abs(a.number - b.number) <= NEIGHBOURS and not (times[0] and times[1] and abs(times[0] - times[1]) > 5)
-
-    def content(scan: Scan) -> object:
-        return scan.settings, *((volume.image.part, volume.echo, volume.get("MTState")) for volume in scan.volumes)
-
-    for same in group_by(scans, content):
-        for scan in same:
-            if better := [other for other in same if rank(other) > rank(scan) and together(scan, other)]:
-                scan.skip(f"another reconstruction of series {better[0].number}")
-
-
-def _join_phases(scans: list[Scan]) -> list[Scan]:
-    """Add each series without magnitudes to the closest one before it, or else after it, of the same protocol."""
-    joined = [scan for scan in scans if scan.skipped or scan.part("mag")]
-    for scan in (scan for scan in scans if scan not in joined):
-        fitting = [
-            other
-            for other in joined
-            if other.volumes and other.part("mag") and other.settings == scan.settings
-            and abs(other.number - scan.number) <= NEIGHBOURS and other.corrected == scan.corrected
-            and not other.part(scan.first.image.part)
-        ]  # fmt: skip
-        if not fitting:
-            scan.skip("no magnitude series belongs to it")
-            joined.append(scan)
-            continue
-        fitting = [other for other in fitting if other.failed or other.role == "ignore" or not other.skipped] or fitting
-        partner = min(fitting, key=lambda other: (other.number > scan.number, abs(other.number - scan.number)))
-        partner.series += scan.series
-        partner.volumes += scan.volumes
-    return sorted(joined, key=lambda scan: scan.number)
-
-
-def _spread(scan: Scan, values: Mapping[str, Any], origin: str) -> None:
-    """Give each volume its value. A list has one entry for each volume of a part, each repetition or each echo."""
-    for volumes in group_by(scan.volumes, lambda volume: volume.image.part):
-        echoes = sorted({volume.echo for volume in scan.volumes})
-        repeats = max(map(len, group_by(volumes, lambda volume: volume.echo)))
-        for n, volume in enumerate(volumes):
-            repeat = sum(other.echo == volume.echo for other in volumes[:n])
-            for key, value in values.items():
-                if isinstance(value, list) and (key in LIMITS or key in ("MTState", "PhaseEncodingDirection")):
-                    places = {len(echoes): echoes.index(volume.echo)}
-                    places = {repeats: repeat} | places if key == "EchoTime" else places | {repeats: repeat}
-                    if (place := ({len(volumes): n} | places).get(len(value))) is None:
-                        raise InputError(
-                            f"{origin}: {key} lists {len(value)} values, but series {scan.number} has {len(echoes)} "
-                            f"echo(es) and {repeats} repetition(s). Give one value for each."
-                        )
-                    value = value[place]
-                volume.given[key] = value
-
-
-def make_scans(visit: Sequence[Series], rules: Sequence[Rule], corrected: bool) -> list[Scan]:
-    """The scans of a visit in order; those that cannot be used are marked as skipped."""
-    scans = [_scan(series) for series in visit]
-    for scan in scans:
-        own = [rule for rule in rules if rule.matches(scan.series[0])]
-        scan.role = next((rule.role for rule in reversed(own) if rule.role), None)
-        scan.accept_incomplete = any(rule.accept_incomplete for rule in own)
-        if scan.role == "ignore":
-            scan.skip("ignored by a rule")
-        elif scan.series[0].defect or not scan.volumes:
-            scan.skip(scan.series[0].defect or "it holds no image", failed=True)
-    _drop_copies([scan for scan in scans if not scan.skipped], corrected)
-    scans = _join_phases(scans)
-    for scan in (scan for scan in scans if not scan.skipped):
-        for rule in (rule for rule in rules if rule.matches(scan.series[0])):
-            _spread(scan, rule.values, rule.origin)
-    return scans

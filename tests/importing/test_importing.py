@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import nibabel as nib
@@ -342,3 +343,36 @@ def test_the_header_wins_over_a_wrong_tr_of_dcm2niix(visit, run, tmp_path, monke
     monkeypatch.setattr(convert, "read_json", lambda path: read_json(path) | {"RepetitionTime": 0.24})
     run()
     assert sidecars(tmp_path / "bids")["echo-1_MEGRE"]["RepetitionTimeExcitation"] == 0.024
+
+
+def unpack(archive, folder):
+    with tarfile.open(archive) as files:
+        files.extractall(folder, filter="data")
+
+
+def test_a_real_export_with_a_series_for_each_echo(shared, tmp_path, run):
+    unpack(shared / "data/dicom/siemens-xa30-interop/field_map.tar.xz", tmp_path / "dicom")
+    assert run().complete
+    found = sidecars(tmp_path / "bids")
+    assert {k: v.get("EchoTime") or (v["EchoTime1"], v["EchoTime2"]) for k, v in found.items()} == VENDORS[
+        "siemens-xa30"
+    ]
+
+
+def test_the_real_phantom_from_dicom_to_t1_and_t2(shared, tmp_path, run):
+    source, bids = shared / "data/dicom/hazen-relaxometry", tmp_path / "bids"
+    for name in ("inversion_recovery", "spin_echo"):
+        unpack(source / f"{name}.tar.xz", tmp_path / "dicom" / name)
+    assert run('[[series]]\nname = "*"\naccept_incomplete = true').complete
+    assert_valid(bids)
+    assert b"SENTINEL" not in everything_in(bids) and b"19020304" not in everything_in(bids)
+    spheres = np.genfromtxt(source / "spheres.tsv", names=True)
+    for method, suffix, flags, rows in (
+        ("t1", "IRT1", [], spheres[4:12]),
+        ("t2", "MESE", ["--drop-first-echo"], spheres[:9]),
+    ):
+        assert main(["fit", method, *map(str, bids.rglob(f"*_{suffix}.nii.gz")), str(tmp_path / "maps"), *flags]) == 0
+        values = nib.load(tmp_path / f"maps/{method.upper()}map.nii.gz").get_fdata().squeeze()[:, ::-1]
+        centres = zip(rows["column"].astype(int), rows["row"].astype(int), strict=True)
+        found = [1000 * np.nanmedian(values[i - 2 : i + 3, j - 2 : j + 3]) for i, j in centres]
+        assert found == pytest.approx(rows[f"{method.upper()}_ms"], rel=0.03)
