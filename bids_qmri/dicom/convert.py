@@ -1,5 +1,6 @@
 """Running dcm2niix on one series, and holding its results against the headers."""
 
+import json
 import math
 import os
 import shutil
@@ -17,7 +18,7 @@ from bids_qmri.dicom.parameters import image_part, is_transmit_map, standard_val
 from bids_qmri.dicom.series import Converted, Instance, Series
 from bids_qmri.dicom.survey import describe_file
 from bids_qmri.errors import InputError
-from bids_qmri.files import parse_number, read_json
+from bids_qmri.files import parse_number
 from bids_qmri.imaging.nifti import load_header
 
 SECONDS_ALLOWED = 1800
@@ -46,6 +47,20 @@ def describe_image(path: Path, header: Header, values: dict[str, Any], acquisiti
     sizes = tuple(round(float(size), 2) for size in image.header.get_zooms()[:3])
     part = image_part(Header(values).words("ImageType") if len(values.get("ImageType", [])) > 2 else [])
     return Converted(path, header, values, part, (*image.shape, 1)[:3], sizes, tuple(numbers))
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """dcm2niix's values. It writes a key twice where public and private elements disagree; such a key is dropped."""
+
+    def agreeing(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        last = dict(pairs)
+        disputed = {key for key, value in pairs if last[key] != value}
+        return {key: value for key, value in last.items() if key not in disputed}
+
+    try:
+        return dict(json.loads(path.read_text("utf-8", "replace"), object_pairs_hook=agreeing, strict=False))
+    except ValueError:
+        raise InputError("dcm2niix could not describe it") from None
 
 
 def _checked_values(
@@ -123,7 +138,7 @@ def _convert_kind(instances: Sequence[Instance], series: Series, folder: Path) -
     acquisitions = sorted({each.acquisition for each in instances})
     images = []
     for path in _run(instances, header, folder):
-        values = _checked_values(read_json(path.with_suffix(".json")), header, instances, series)
+        values = _checked_values(read_sidecar(path.with_suffix(".json")), header, instances, series)
         images.append(describe_image(path, header, values, acquisitions))
     series.images += images
     if len(images) == 1 and _has_gaps(instances, header):

@@ -18,7 +18,8 @@ def _is_copy(scan: Scan, kept: Scan) -> bool:
     differs = all(scan.reconstruction != other.reconstruction for other in versions)
     if (simultaneous := scan.is_simultaneous(kept)) is not None:
         same_source = scan.name == kept.name and scan.sar == kept.sar and not scan.first.is_computed
-        return simultaneous and (differs or (same_source and scan.first.words != kept.first.words))
+        marked = scan.first.words != kept.first.words or scan.is_unfiltered != kept.is_unfiltered
+        return simultaneous and (differs or (same_source and marked))
     return differs and scan.name == kept.name and any(map(scan.is_next_to, versions))
 
 
@@ -36,8 +37,13 @@ def _adopt_copies(scan: Scan) -> None:
 def find_copies(scans: Sequence[Scan], corrected: bool) -> None:
     """Keep of each acquisition the wanted distortion, with the least filtering. The others become its `copies`."""
 
-    def unwanted(scan: Scan) -> tuple[bool, bool, int]:
-        return scan.corrected != corrected, scan.reconstruction.normalised, len(scan.first.words)
+    def unwanted(scan: Scan) -> tuple[bool, bool, bool, int]:
+        return (
+            scan.corrected != corrected,
+            scan.reconstruction.normalised,
+            not scan.is_unfiltered,
+            len(scan.first.words),
+        )
 
     whole = [scan for scan in scans if not any(series.defect for series in scan.series)]
     for same in group_by(whole, _content):

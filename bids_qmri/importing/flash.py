@@ -14,6 +14,7 @@ from bids_qmri.importing.saturation import check_mt_states
 from bids_qmri.importing.scans import OpenQuestionError, Output, Scan, Volume
 
 SAME_ANGLE = 0.05  # relative
+SAME_ECHO_TIME = 0.15  # relative; the shortest possible echo time grows a little with the angle
 T1_WEIGHTED = 1.75  # angle^2 / TR over that of the MT scan, whose TR alone may be half as long again
 LONGEST_TR = 5  # seconds
 TIMING_KEYS = ("EchoTime", "FlipAngle", "RepetitionTimeExcitation")
@@ -93,6 +94,25 @@ def _without_strangers(contrasts: list[list[Train]]) -> list[list[Train]]:
         kept.append(min(reversed(group_by(same, lambda train: train.echo_times)), key=misfit))
         _leave_out([train for train in same if train not in kept[-1]], kept[-1])
     return kept
+
+
+def _with_common_readout(contrasts: list[list[Train]]) -> list[list[Train]]:
+    """Of three or more flip angles without an MT scan, those whose echoes are like most others'."""
+
+    def peers(same: list[Train]) -> list[list[Train]]:
+        times = same[0].echo_times
+        return [
+            other
+            for other in contrasts
+            if (len(other[0].echo_times) > 1) == (len(times) > 1)
+            and math.isclose(other[0].echo_times[0], times[0], rel_tol=SAME_ECHO_TIME)
+        ]
+
+    most = max(map(peers, contrasts), key=len)
+    if len(most) < 2 or any(same[0].weighting.saturated or same[0].scan.ruled for same in contrasts):
+        return contrasts
+    _leave_out([train for same in contrasts if same not in most for train in same], [same[0] for same in most])
+    return most
 
 
 def _same_angle(train: Train, other: Train) -> bool:
@@ -211,7 +231,8 @@ def _runs(scans: Sequence[Scan], repeats: str, label: str) -> list[Run]:
         for scan in scans:
             scan.doubt("it looks like a contrast, but no scan with another flip angle or MT state goes with it")
         return []
-    chosen = choose_runs(_at_most_three(_without_strangers(contrasts)), repeats, lambda train: train.scan)
+    contrasts = _at_most_three(_with_common_readout(_without_strangers(contrasts)))
+    chosen = choose_runs(contrasts, repeats, lambda train: train.scan)
     runs = []
     for number, own in enumerate(chosen, 1):
         match_copies([train.scan for train in own])

@@ -68,13 +68,16 @@ def _is_spin_stimulated_echo(scan: Scan) -> bool:
 
 
 def _is_actual_flip_angle(scan: Scan) -> bool:
+    """One image is enough where the name or the vendor's list of TRs shows that the other is missing."""
     magnitudes = scan.part("mag")
-    if len(magnitudes) != 2 or scan.first.repetition_time >= SHORTEST_DAM_TR or scan.first.get("InversionTime"):
+    if len(magnitudes) not in (1, 2) or scan.first.repetition_time >= SHORTEST_DAM_TR:
         return False
-    times = repetition_times(scan.header) or [volume.repetition_time for volume in magnitudes]
-    one_angle = len({(volume.get("FlipAngle"), volume.get("MTState")) for volume in magnitudes}) == 1
+    if scan.first.get("InversionTime") or len({(v.get("FlipAngle"), v.get("MTState")) for v in magnitudes}) > 1:
+        return False
+    listed = repetition_times(scan.header) if len(magnitudes) == 2 or scan.header.is_from("PHILIPS") else []
+    times = listed or [volume.repetition_time for volume in magnitudes]
     named = re.search("(?<![a-z])afi", scan.sequence) or scan.is_named("(?<![a-z])afi(?![ac-z])")
-    return one_angle and bool(named or 0 < LEAST_AFI_RATIO * min(times) <= max(times))
+    return bool(named or 0 < LEAST_AFI_RATIO * min(times) <= max(times))
 
 
 def _transmit_role(scan: Scan) -> str | None:
@@ -132,8 +135,9 @@ def _find_anatomical_images(scans: Sequence[Scan]) -> None:
 def _find_map_sources(scans: Sequence[Scan]) -> None:
     """The images from which the scanner computed a B1 map, unless they are a measurement that is fitted here."""
     for ready in [scan for scan in scans if scan.role == "TB1map" and scan.first.is_computed]:
-        for scan in (scan for scan in scans if scan.role in (None, "FLASH") and not scan.ruled):
-            if scan.part("mag") and not scan.first.is_computed and scan.shares_acquisition(ready):
+        for scan in (scan for scan in scans if scan.part("mag") and not scan.ruled):
+            spare = scan.role in (None, "FLASH") or (scan.role == "TB1AFI" and len(scan.part("mag")) == 1)
+            if spare and not scan.first.is_computed and scan.shares_acquisition(ready):
                 scan.role = "TB1map"
 
 

@@ -194,6 +194,11 @@ class Scan:
         marked = bool(self.first.words & {"NORM", "PURE", "SCIC", "CLEAR"})
         return Reconstruction(self.corrected, marked or (self.header.is_from("GE") and self.is_named("^(PU|SC):")))
 
+    @property
+    def is_unfiltered(self) -> bool:
+        """Whether it is the copy that GE saves beside filtered images."""
+        return self.header.is_from("GE") and self.is_named("^ORIG[: ]")
+
     def is_simultaneous(self, other: "Scan") -> bool | None:
         """Whether both come from one acquisition by their time stamps; None without those."""
         return None if self.time is None or other.time is None else abs(self.time - other.time) <= SAME_MOMENT

@@ -340,9 +340,14 @@ def test_several_patients_and_plain_conversion(visit, run, tmp_path):
 
 def test_the_header_wins_over_a_wrong_tr_of_dcm2niix(visit, run, tmp_path, monkeypatch):
     two_echoes(visit, "PDw")
-    monkeypatch.setattr(convert, "read_json", lambda path: read_json(path) | {"RepetitionTime": 0.24})
+    monkeypatch.setattr(convert, "read_sidecar", lambda path: read_json(path) | {"RepetitionTime": 0.24})
     run()
     assert sidecars(tmp_path / "bids")["echo-1_MEGRE"]["RepetitionTimeExcitation"] == 0.024
+
+
+def test_a_key_that_dcm2niix_contradicts_is_left_to_the_header(tmp_path):
+    (tmp_path / "image.json").write_text('{"MRAcquisitionType": "2D", "SAR": 1, "MRAcquisitionType": "3D", "SAR": 1}')
+    assert convert.read_sidecar(tmp_path / "image.json") == {"SAR": 1}
 
 
 def unpack(archive, folder):

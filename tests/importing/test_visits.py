@@ -148,6 +148,25 @@ def test_what_looks_wanted_and_is_left_out_draws_a_warning(scanner, run):
     assert [int(line.split()[2]) for line in outcome.warnings] == numbers
 
 
+def test_a_stranger_does_not_turn_two_contrasts_into_three(run):
+    scanner = Scanner("philips")
+    scanner.mpm("PDw", "T1w")
+    scanner.gre("clinical", 12, 7, tr=20, echoes=[3.2])
+    outcome = run(scanner)
+    assert outcome.values == {name: value for name, value in WHOLE.items() if "MTw" not in name}
+    assert len(outcome.warnings) == 1 and "clinical" in outcome.warnings[0]
+
+
+def test_half_an_afi_is_a_failure_and_unfiltered_copies_win(run):
+    scanner = Scanner("ge")
+    scanner.gre("AFI", 60, 7, tr=20, voxel=5.0, **ONE)
+    for name, (angle, mt, value) in MPM.items():
+        scanner.gre(name, angle, 7, mt=mt, **ONE)
+        scanner.gre(f"ORIG {name}", angle, value, mt=mt, again=True, **ONE)
+    outcome = run(scanner)
+    assert (outcome.status, outcome.values) == (1, MTS) and "AFI needs two images" in outcome.warnings[0]
+
+
 def test_coarse_scans_between_the_contrasts_are_calibrations_unless_they_are_localisers(run):
     for options, count in (({}, 3), ({"MRAcquisitionType": "2D"}, 0)):
         scanner = Scanner("siemens")
