@@ -1,6 +1,7 @@
 """Templates: the embedded one, and those of TemplateFlow."""
 
 import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from bids_qmri.imaging.resample import coarsen, resample
 DEFAULT_SPACE = "MNI152NLin2009cAsym"
 TISSUES = ("GM", "WM", "CSF")
 WORKING_VOXEL_MM = 2.0
+RESOLUTIONS = (2, 1, None)  # TemplateFlow's res- labels in order of preference; some templates have none
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,32 +53,46 @@ def default_template() -> Template:
     return Template(DEFAULT_SPACE, embedded_image("res-02_T1w"), mask.with_data(centred.astype(np.float32)), priors)
 
 
+def _templateflow_file(space: str, queries: Sequence[Mapping[str, Any]]) -> Path | None:
+    """The file of the first query that has one. Any that is in the cache comes before those that must be fetched."""
+    from templateflow import api
+
+    searches = [{**query, "resolution": resolution} for resolution in RESOLUTIONS for query in queries]
+    for search in (*searches, *queries) if hasattr(api, "ls") else ():
+        for path in map(Path, api.ls(space, **search)):
+            if path.is_file() and path.stat().st_size:  # what is not yet fetched is an empty file
+                return path
+    for search in searches:
+        if found := api.get(space, **search):
+            return Path(found[0] if isinstance(found, list) else found)
+    return None
+
+
 def load_template(name: str) -> Template:
     """The embedded template, or another by its TemplateFlow name, as in `MNIPediatricAsym:cohort-2`."""
     if name == DEFAULT_SPACE:
         return default_template()
     space, _, cohort = name.partition(":cohort-")
+    common = {"cohort": cohort or None, "atlas": None, "hemi": None, "extension": [".nii", ".nii.gz"]}
 
-    def fetch(**query: Any) -> Image | None:
+    def fetch(*queries: dict[str, str | None]) -> Image | None:
         try:
-            from templateflow import api
-
-            query |= {"cohort": cohort or None, "atlas": None, "hemi": None, "extension": [".nii", ".nii.gz"]}
-            found = api.get(space, resolution=2, **query) or api.get(space, resolution=1, **query)
-            return read_volume(Path(found[0] if isinstance(found, list) else found)) if found else None
+            path = _templateflow_file(space, [common | query for query in queries])
         except Exception as error:  # TemplateFlow passes on whatever its cache or its HTTP client raises
+            wanted = " ".join(filter(None, reversed(queries[0].values())))
             raise InputError(
-                f"--template {name} is not in the TemplateFlow cache and could not be fetched "
+                f"--template {name}: its {wanted} is not in the TemplateFlow cache and could not be fetched "
                 f"({type(error).__name__}). Fetch it on a machine with a network, and point TEMPLATEFLOW_HOME at that "
                 "cache."
             ) from None
+        return read_volume(path) if path else None
 
-    t1w = fetch(suffix="T1w", desc=None)
-    brain = t1w and (fetch(suffix="mask", desc="brain") or fetch(suffix="mask", label="brain"))
+    t1w = fetch({"suffix": "T1w", "desc": None})
+    brain = t1w and fetch({"suffix": "mask", "desc": "brain"}, {"suffix": "mask", "label": "brain"})
     if t1w is None or brain is None:
         raise InputError(f"--template {name}: TemplateFlow has no T1w image with a brain mask by that name. Check it.")
     t1w = coarsen(t1w, WORKING_VOXEL_MM)
-    found = {tissue: fetch(suffix="probseg", label=tissue, desc=None) for tissue in TISSUES}
+    found = {tissue: fetch({"suffix": "probseg", "label": tissue, "desc": None}) for tissue in TISSUES}
     priors = {tissue: resample(image, t1w.grid, fill=0) for tissue, image in found.items() if image}
     inside = (resample(brain, t1w.grid, fill=0).data > 0.5).astype(np.float32)
     return Template(space + (f"+{cohort}" if cohort else ""), t1w, t1w.with_data(inside), priors)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +88,7 @@ class Writer:
 
     def __init__(self, root: Path, entities: Entities) -> None:
         self.root, self.entities = root, entities
-        self._pending: list[tuple[Callable[[], Image], Path]] = []
+        self._pending: list[tuple[Callable[[], Image], Path, str | None]] = []
 
     def relative(self, suffix: str, datatype: str = "anat", acq: str = "", **entities: str) -> str:
         """The path without extension. `acq` is added to the job's own label."""
@@ -105,7 +106,8 @@ class Writer:
         relative = self.relative(suffix, "fmap" if suffix in ("TB1map", "RB1map") else "anat", **entities)
         defaults = {"Units": UNITS.get(suffix, "arbitrary"), "SkullStripped": False}
         write_json(defaults | dict(sidecar), self.root / f"{relative}.json")
-        self._pending.append((image if callable(image) else lambda: image, self.root / f"{relative}.nii.gz"))
+        space = entities.get("space") or self.entities.get("tpl")
+        self._pending.append((image if callable(image) else lambda: image, self.root / f"{relative}.nii.gz", space))
         return f"bids::{relative}.nii.gz"
 
     def figure(self, picture: bytes, name: str) -> str:
@@ -120,8 +122,12 @@ class Writer:
     def flush(self, *also: Callable[[], object]) -> None:
         """Write the queued images, while other tasks run beside them."""
         pending, self._pending = self._pending, []
-        writes = [lambda make=make, path=path: write_image(make(), path) for make, path in pending]
-        map_threads(lambda task: task(), [*also, *writes])
+
+        def write(make: Callable[[], Image], path: Path, space: str | None) -> None:
+            write_image(make(), path, space=space)
+
+        tasks: list[Callable[[], object]] = [*also, *(partial(write, *each) for each in pending)]
+        map_threads(lambda task: task(), tasks)
 
 
 def transform_paths(root: Path, entities: Entities, space: str) -> tuple[Path, Path]:

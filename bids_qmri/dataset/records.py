@@ -46,6 +46,7 @@ class Record:
     version: str = __version__
     format_version: int = FORMAT_VERSION
     runs: list[str] = field(default_factory=list)  # names of the jobs whose maps this one combines
+    request: dict[str, str] = field(default_factory=dict)  # of a test: its model and a digest of its design
 
 
 def file_digest(path: Path) -> str:

@@ -18,7 +18,7 @@ from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.parallel import kernel
 
 log = logging.getLogger(__name__)
-TILE = 8
+TILE = 8  # rows that are transposed together
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
@@ -146,8 +146,11 @@ def read_volume(path: Path) -> Image:
     return image
 
 
-def write_image(image: Image, path: Path, seconds_per_volume: float | None = None) -> None:
-    """Write `.nii` or `.nii.gz` atomically, with matching qform and sform. Floats become float32, masks uint8."""
+def write_image(image: Image, path: Path, seconds_per_volume: float | None = None, space: str | None = None) -> None:
+    """Write `.nii` or `.nii.gz` atomically, with matching qform and sform. Floats become float32, masks uint8.
+
+    `space` names the template in whose world the image lies; without it, the header says scanner coordinates.
+    """
     if not path.name.endswith((".nii", ".nii.gz")):
         raise InputError(f"{path} must end in .nii.gz or .nii.")
     data = image.data
@@ -156,11 +159,12 @@ def write_image(image: Image, path: Path, seconds_per_volume: float | None = Non
     header = nib.Nifti1Header()
     header.set_data_shape(data.shape)
     header.set_data_dtype(dtype)
-    header.set_qform(image.affine, 1)
-    header.set_sform(image.affine, 1)
+    code = "scanner" if space is None else "mni" if space.startswith("MNI152") else "aligned"
+    header.set_qform(image.affine, code)
+    header.set_sform(image.affine, code)
     header.set_xyzt_units("mm", "sec")
     header.set_slope_inter(1, 0)
-    header.set_data_offset(352)
+    header.set_data_offset(header.single_vox_offset)
     if seconds_per_volume is not None:
         header["pixdim"][4] = seconds_per_volume
     with atomic_path(path) as partial, partial.open("wb") as file:

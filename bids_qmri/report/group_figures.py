@@ -2,20 +2,30 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 
+from bids_qmri.arrays import FloatArray
+from bids_qmri.imaging.image import Image
 from bids_qmri.report.pages import TableRow
 from bids_qmri.report.plots import TISSUE_COLOURS, canvas, panels
+from bids_qmri.stats.design import Design
 from bids_qmri.stats.quiqi import Diagnostic
+from bids_qmri.stats.variables import SESSION, Variable
 
 COLUMNS = 5
+MOST_NAMED_ROWS = 40
+COLOUR_PERCENTILE = 99.9  # of the effect's size, at which its colours saturate
+JITTER = 0.25  # half the width over which one level's dots are spread
 
 
 def distributions(rows: Sequence[TableRow]) -> bytes:
     """One dot per scan for each measure, with outliers named."""
     columns = list(dict.fromkeys(column for row in rows for column in row.cells))
-    picture, places = io.BytesIO(), np.linspace(0, 1, len(rows) + 2)[1:-1]
+    picture = io.BytesIO()
+    places = np.linspace(0, 1, len(rows) + 2)[1:-1]
     with canvas(1.7 * -(-len(columns) // COLUMNS), picture) as figure:
         for axes, column in zip(panels(figure, len(columns), COLUMNS), columns, strict=True):
             values = np.array([row.cells.get(column) for row in rows], float)
@@ -44,4 +54,109 @@ def quiqi_diagnostics(diagnostics: Mapping[str, tuple[Diagnostic, Diagnostic]]) 
                 )
             axes.set(title=name, xlabel="observed", ylabel="fitted")
             axes.legend(fontsize=7)
+    return picture.getvalue()
+
+
+def design_matrix(design: Design) -> bytes:
+    """The design's columns, each scaled to its largest value, with the tested ones first."""
+    matrix = design.matrix / abs(design.matrix).max(axis=0)
+    width = design.tested.shape[1]
+    headings = [f"{term}\n(tested)" if n < width else term for n, term in enumerate(design.column_terms)]
+    picture = io.BytesIO()
+    with canvas(1.2 + 0.13 * min(len(matrix), MOST_NAMED_ROWS), picture) as figure:
+        figure.set_layout_engine("constrained")
+        axes = figure.add_subplot()
+        figure.colorbar(axes.imshow(matrix, "RdBu_r", aspect="auto", vmin=-1.2, vmax=1.2, interpolation="nearest"))
+        axes.set_xticks(range(len(headings)), headings, rotation=0 if len(headings) <= 8 else 60)
+        axes.xaxis.tick_top()
+        if len(design.subjects) <= MOST_NAMED_ROWS:
+            axes.set_yticks(range(len(design.subjects)), design.subjects, size=7)
+        axes.axvline(width - 0.5, color="black")
+    return picture.getvalue()
+
+
+def effect_over_template(effect: Image, significant: Image, anatomy: Image, cuts_mm: FloatArray) -> bytes:
+    """Three planes through a point. The effect fades as it nears zero, and what is significant is outlined."""
+    from nilearn.plotting import plot_stat_map
+
+    def nifti(image: Image) -> nib.Nifti1Image:
+        return nib.Nifti1Image(np.nan_to_num(image.data).astype(np.float32), image.affine)
+
+    limit = float(np.nanpercentile(abs(effect.data), COLOUR_PERCENTILE)) or 1.0
+    picture = io.BytesIO()
+    with canvas(3.6, picture) as figure:
+        display = plot_stat_map(
+            nifti(effect),
+            bg_img=nifti(anatomy),
+            cut_coords=tuple(cuts_mm.tolist()),
+            figure=figure,
+            axes=figure.add_axes((0, 0, 0.97, 1)),
+            vmax=limit,
+            symmetric_cbar=True,
+            cmap="RdBu_r",
+            black_bg=False,
+            dim=0,
+            draw_cross=False,
+            transparency=nifti(effect.with_data(abs(effect.data))),
+            transparency_range=[0, limit / 2],
+            resampling_interpolation="nearest",
+        )
+        if significant.data.any():
+            display.add_contours(nifti(significant), levels=[0.5], colors="black", linewidths=1)
+    return picture.getvalue()
+
+
+def _across(design: Design) -> Variable:
+    """The tested variable for the horizontal axis: a quantity or the session if there is one."""
+    tested = [design.variables[name] for name in design.term]
+    return max(tested, key=lambda variable: (not variable.groups, variable.name == SESSION))
+
+
+def values_at_peak(design: Design, values: FloatArray, title: str) -> bytes:
+    """Each scan's value against the tested variable, coloured by any other, with a subject's visits joined."""
+    across = _across(design)
+    others = (design.variables[name].groups for name in design.term if name != across.name)
+    colouring = np.array(next(filter(None, others), ("",) * len(values)))
+    subjects = design.subject_numbers
+    places: FloatArray
+    if across.numbers is None:
+        spread = np.linspace(-JITTER, JITTER, design.subject_count)[subjects]
+        places = np.array([across.levels.index(label) for label in across.labels]) + spread
+    else:
+        places = across.numbers
+    picture = io.BytesIO()
+    with canvas(3.0, picture) as figure:
+        figure.set_layout_engine("constrained")
+        axes = figure.add_subplot()
+        for number, label in enumerate(np.unique(colouring)):
+            chosen = colouring == label
+            axes.scatter(places[chosen], values[chosen], s=18, color=f"C{number}", label=f" {label}")
+            for subject in np.unique(subjects[chosen]) if design.repeated else ():
+                own = np.flatnonzero(chosen & (subjects == subject))
+                own = own[np.argsort(places[own])]
+                axes.plot(places[own], values[own], color=f"C{number}", linewidth=0.7, alpha=0.6)
+        if across.levels:
+            axes.set_xticks(range(len(across.levels)), across.levels)
+        if colouring[0]:
+            figure.legend(loc="outside right upper", frameon=False)
+        axes.set(xlabel=across.name, ylabel=title)
+        axes.spines[["top", "right"]].set_visible(False)
+    return picture.getvalue()
+
+
+def reliability(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """The coefficient of variation and the ICC of each map, from the rows of reliability.tsv."""
+    names = list(dict.fromkeys(row["map"] for row in rows))
+    titles = {"cv_percent": "Within-subject coefficient of variation (%)", "icc": "Intraclass correlation"}
+    picture = io.BytesIO()
+    with canvas(3.0, picture) as figure:
+        for axes, (column, title) in zip(panels(figure, len(titles)), titles.items(), strict=True):
+            for offset, (tissue, colour) in zip((-0.17, 0.17), TISSUE_COLOURS.items(), strict=True):
+                for whole, style in ((False, {"s": 6, "alpha": 0.35}), (True, {"s": 55, "label": tissue})):
+                    own = [row for row in rows if row["tissue"] == tissue and ("index" not in row) == whole]
+                    places = [names.index(row["map"]) + offset for row in own]
+                    axes.scatter(places, [row[column] for row in own], color=colour, linewidths=0, **style)
+            axes.set_xticks(range(len(names)), names)
+            axes.set(title=title, **({"ylim": (0, None)} if column == "cv_percent" else {"ylim": (None, 1.05)}))
+        axes.legend(fontsize=7)
     return picture.getvalue()

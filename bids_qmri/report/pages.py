@@ -15,9 +15,13 @@ from PIL import Image
 from bids_qmri import __version__
 from bids_qmri.dataset.collections import group_by
 from bids_qmri.dataset.records import Record
+from bids_qmri.files import parse_number
+from bids_qmri.quality.findings import Findings
+from bids_qmri.report.columns import meaning
 from bids_qmri.report.methods import methods_text
 
 MOST_FIGURE_BYTES = 3_300_000  # 4.4 MB once encoded; beyond that, pictures are made smaller
+TABLES_KEY = "ReportTables"  # in a record's measures
 MEASURES = {
     "VolumesML": "Volumes (ml)",
     "TemplateDice": "White matter's Dice with the template",
@@ -38,6 +42,13 @@ class TableRow:
     outliers: Sequence[str]
 
 
+def add_table(findings: Findings, title: str, caption: str, kind: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Show a table in the job's part of the group report, if it has rows. `kind` is a section of columns.toml."""
+    if rows:
+        table = {"title": title, "caption": caption, "kind": kind, "rows": list(rows)}
+        findings.quality.setdefault(TABLES_KEY, []).append(table)
+
+
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key} {_shown(each)}" for key, each in value.items())
@@ -54,9 +65,11 @@ def _measures(quality: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 
 def _embedded(path: Path, scale: float) -> str:
-    picture, kind = path.read_bytes(), "png" if path.suffix == ".png" else "jpeg"
+    picture = path.read_bytes()
+    kind = "png" if path.suffix == ".png" else "jpeg"
     if scale < 1:
-        opened, buffer = Image.open(path).convert("RGB"), io.BytesIO()
+        opened = Image.open(path).convert("RGB")
+        buffer = io.BytesIO()
         opened.resize((round(opened.width * scale), round(opened.height * scale))).save(buffer, "jpeg", quality=70)
         picture, kind = buffer.getvalue(), "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
@@ -67,11 +80,12 @@ def _render(template: str, out: Path, records: Sequence[Record], **content: Any)
         loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters |= {"shown": _shown, "spaced": lambda name: re.sub("(?<=.)(?=[A-Z][a-z])", " ", name)}
+    environment.globals["meaning"] = meaning
     total = sum(record.outputs.get(path, 0) for record in records for path, _, _ in record.figures)
     scale = min(1, math.sqrt(MOST_FIGURE_BYTES / max(total, 1)))
     sections = [
         vars(record)
-        | {"measures": _measures(record.quality)}
+        | {"measures": _measures(record.quality), "tables": record.quality.get(TABLES_KEY, [])}
         | {
             "figures": [
                 (_embedded(out / path, scale), *words) for path, *words in record.figures if (out / path).is_file()
@@ -79,9 +93,9 @@ def _render(template: str, out: Path, records: Sequence[Record], **content: Any)
         }
         for record in records
     ]
-    named = len(records) > 1
-    warnings = [f"{record.name}: " * named + warning for record in records for warning in record.warnings]
-    errors = [f"{record.name}: " * named + record.error for record in records if record.error]
+    prefix = {record.name: f"{record.name}: " if len(records) > 1 else "" for record in records}
+    warnings = [prefix[record.name] + warning for record in records for warning in record.warnings]
+    errors = [prefix[record.name] + record.error for record in records if record.error]
     defaults = {"sections": sections, "warnings": warnings, "errors": errors, "version": __version__}
     return environment.get_template(template).render(defaults | content)
 
@@ -102,6 +116,25 @@ def subject_page(out: Path, label: str, records: Sequence[Record], skipped: Mapp
     )
 
 
+@dataclass(frozen=True)
+class _Dot:
+    """A scan in a measure's distribution. Both coordinates run from 0 to 1."""
+
+    row: TableRow
+    value: float
+    across: float
+    up: float
+
+
+def _distribution(rows: Sequence[TableRow], column: str) -> list[_Dot]:
+    values = {n: value for n, row in enumerate(rows) if (value := parse_number(row.cells.get(column))) is not None}
+    low, high = min(values.values(), default=0), max(values.values(), default=0)
+    return [
+        _Dot(rows[n], value, across=(n + 0.5) / len(rows), up=(value - low) / (high - low) if high > low else 0.5)
+        for n, value in values.items()
+    ]
+
+
 def group_page(
     out: Path,
     records: Sequence[Record],
@@ -109,14 +142,19 @@ def group_page(
     rows: Sequence[TableRow],
     errors: Sequence[str],
     command: str,
+    notices: Sequence[str] = (),
 ) -> str:
-    """The group's report. `records` are its own, and the methods text covers `everyone`."""
+    """The group's report. `records` are its own, the methods text covers `everyone`, and `notices` are warnings."""
     columns = list(dict.fromkeys(column for row in rows for column in row.cells))
+    tissue_columns = [column for column in columns if column.endswith(("_ml", "_GM", "_WM"))]
+    warnings = [*notices, *(warning for record in reversed(records) for warning in record.warnings)]
     content = {
         "rows": rows,
-        "columns": columns,
+        "quality_columns": [column for column in columns if column not in tissue_columns],
+        "tissue_columns": tissue_columns,
+        "distributions": {column: dots for column in columns if (dots := _distribution(rows, column))},
         "errors": errors,
-        "warnings": [warning for record in records for warning in record.warnings],
+        "warnings": list(dict.fromkeys(warnings)),
         "methods": methods_text(everyone),
         "command": command,
     }

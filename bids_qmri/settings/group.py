@@ -18,6 +18,8 @@ class GroupSettings:
     normalization: str = option("mni", "straight to the template, or through one built from the study", group=GROUP,
                                 choices=("mni", "study"))
     study_template: Path | None = option(None, "a saved study template to use instead of building one", group=GROUP)
+    separate_visits: bool = option(False, "warp each visit on its own, as for heads that grow between visits",
+                                   group=GROUP)
     template: str = option("MNI152NLin2009cAsym", "any but the embedded one comes from TemplateFlow", group=GROUP)
     output_resolution: float = option(1.0, "voxel size in template space", group=GROUP, limits=(0.4, 8), metavar="MM")
     bounding_box: tuple[float, ...] = option((-78.0, -112.0, -70.0, 78.0, 76.0, 85.0),
@@ -30,11 +32,14 @@ class GroupSettings:
     atlas: Path | None = option(None, "labels in template space, for values per region; a .tsv beside it names them",
                                 group=GROUP)
 
-    model: str | None = option(None, 'columns of participants.tsv to fit, such as "group + age"', group=STATISTICS,
-                               metavar="FORMULA")
+    model: str | None = option(None, 'columns of participants.tsv and the sessions tables to fit, such as '
+                               '"group + age" or "group * session"', group=STATISTICS, metavar="FORMULA")
     test: str | None = option(None, "the term of the model to test", group=STATISTICS, metavar="TERM")
-    permutations: int = option(5000, "for the family-wise correction", group=STATISTICS, limits=(20, 1e6))
-    random_seed: int = option(0, "seed of the permutations; nothing else is random", group=STATISTICS,
+    variance_groups: str = option("auto", "who may vary differently: the tested groups, nobody, or the labels of a "
+                                  "column", group=STATISTICS, metavar="auto|none|COLUMN")
+    tfce: bool = option(False, "test threshold-free cluster enhancement, not single voxels", group=STATISTICS)
+    permutations: int = option(5000, "resamples for the family-wise correction", group=STATISTICS, limits=(20, 1e6))
+    random_seed: int = option(0, "seed of the resampling; nothing else is random", group=STATISTICS,
                               limits=(0, 2**32 - 1))
     quiqi: bool = option(False, "weight subjects by their motion index", group=STATISTICS)
     quiqi_powers: tuple[int, ...] = option((0, 1, 2, 3, 4), "powers of the motion index in the variance model",
@@ -49,5 +54,6 @@ class GroupSettings:
         return {
             "--model and --test go together; give both": (self.model is None) != (self.test is None),
             "--quiqi weights a model; give --model and --test": self.quiqi and self.model is None,
+            "--tfce enhances a test; give --model and --test": self.tfce and self.model is None,
             "--bounding-box takes the three lowest coordinates first": any(map(float.__ge__, low, high)),
         }

@@ -1,131 +1,149 @@
-"""Voxel-wise linear models, corrected for the family of voxels by permuting the maximum statistic.
+"""Voxel-wise tests, corrected for the family of voxels by resampling the maximum statistic.
 
-Residuals of the nuisance model are permuted (Freedman & Lane 1983), after whitening if there are weights.
+If all scans share one variance, the nuisance model's residuals are permuted (Freedman & Lane 1983). Otherwise each
+subject's leverage-corrected residuals get a random sign (the wild bootstrap; Guillaume et al. 2014).
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bids_qmri.aliases import moved_names
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.errors import InputError
-from bids_qmri.parallel import map_chunks
+from bids_qmri.parallel import map_chunks, map_threads
+from bids_qmri.progress import track
 from bids_qmri.stats.design import Design
+from bids_qmri.stats.model import Fit, LinearModel, linear_model
+from bids_qmri.stats.tfce import enhance, face_neighbours
 
-VOXELS_PER_CHUNK = 2048
-PERMUTATIONS_PER_BATCH = 128
-MAX_NILEARN_VALUES = 1 << 22  # permuted_ols copies all data in double precision, and passes over it per permutation
-TIE = 1e-4  # relative: a relabelling that equals the real one must count as reaching it, despite rounding
+__getattr__ = moved_names(whitening="stats.model")
+# One product of so many probes and voxels stays in a core's own cache.
+VOXELS_PER_CHUNK = 512
+PROBES_PER_PRODUCT = 128
+VOXELS_PER_ROUND = 32 * VOXELS_PER_CHUNK  # between two reports of progress
+MOST_VALUES_HELD = 1 << 24  # in the probes, or the whole maps, of one batch of resamples
+TIE = 1e-4  # relative: a resample that equals the real data must count as reaching it, despite rounding
 
 
 class PermutationResult(NamedTuple):
     """Per voxel; NaN where a subject has no value or nothing varies. `t` holds F if the design's statistic is F."""
 
-    effect: np.ndarray
-    t: np.ndarray
-    logp: np.ndarray
+    effect: FloatArray
+    t: FloatArray
+    logp: FloatArray
 
 
-@dataclass(frozen=True, eq=False)
-class _Model:
-    """The whitened design: `basis` is orthonormal and ends in the tested part; `solve` gives its coefficients."""
-
-    root: np.ndarray
-    basis: np.ndarray
-    solve: np.ndarray
-
-    @property
-    def width(self) -> int:
-        return len(self.solve)
-
-    def residuals(self, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Unit-length residuals of the nuisance model, and their lengths. Unusable voxels are zero in both."""
-        values = np.where(np.isfinite(data).all(axis=0), data, 0) * self.root
-        nuisance = self.basis[:, : -self.width]
-        residuals = values - nuisance @ (nuisance.T @ values)
-        lengths = np.linalg.norm(residuals, axis=0)
-        lengths[lengths <= 1e-7 * np.linalg.norm(values, axis=0)] = 0
-        return residuals / np.where(lengths > 0, lengths, np.inf), lengths
-
-    def f_ratio(self, squares: np.ndarray) -> np.ndarray:
-        """F from the squared projections (..., columns, voxels) of unit residuals on the basis."""
-        unexplained = np.maximum(1 - squares.sum(axis=-2), 1e-12)
-        freedom = len(self.basis) - self.basis.shape[1]
-        return squares[..., -self.width :, :].sum(axis=-2) / unexplained * (freedom / self.width)
+def resample_count(model: LinearModel, wanted: int) -> int:
+    """`wanted`, or fewer if that exhausts the subjects' signs. Reversing all signs changes nothing."""
+    return wanted if model.exchangeable else min(wanted, 2 ** int(model.subjects.max()) - 1)
 
 
-def whitening(weights: np.ndarray | None, subjects: int) -> np.ndarray:
-    """The column that scales each subject's row, for weights that are inverse variances."""
-    weights = np.ones(subjects) if weights is None else np.asarray(weights, float)
-    if weights.shape != (subjects,) or not (np.isfinite(weights) & (weights > 0)).all():
-        raise InputError(f"The model needs one positive weight for each of its {subjects} subjects.")
-    return np.sqrt(weights / weights.mean())[:, None]
+def _draws(model: LinearModel, wanted: int, seed: int, batch: int) -> Iterator[NDArray[np.integer]]:
+    """Batches of resamples: each subject's sign, or an order of the scans. They never depend on the voxels."""
+    rng = np.random.default_rng(seed)
+    subjects = int(model.subjects.max()) + 1
+    count = resample_count(model, wanted)
+    for first in range(0, count, batch):
+        numbers = np.arange(first, min(first + batch, count))[:, None]
+        if model.exchangeable:
+            yield rng.permuted(np.tile(np.arange(subjects), (len(numbers), 1)), axis=1)
+        elif count == 2 ** (subjects - 1) - 1:
+            yield 1 - 2 * ((numbers + 1) >> np.arange(subjects) & 1)
+        else:
+            yield np.where(rng.random((len(numbers), subjects)) < 0.5, -1, 1)
 
 
-def _null_in_chunks(data: np.ndarray, model: _Model, permutations: int, seed: int) -> np.ndarray:
-    """The largest F of each permutation. Each chunk of voxels is read once, and meets many permutations per product."""
-    orders = np.random.default_rng(seed).permuted(np.tile(np.arange(len(data)), (permutations, 1)), axis=1)
-    bases = np.ascontiguousarray(model.basis.astype(np.float32)[orders].transpose(0, 2, 1))
-
-    def largest(start: int, stop: int) -> np.ndarray:
-        residuals = model.residuals(data[:, start:stop])[0].astype(np.float32)
-        maxima = []
-        for first in range(0, permutations, PERMUTATIONS_PER_BATCH):
-            batch = bases[first : first + PERMUTATIONS_PER_BATCH]
-            projections = (batch.reshape(-1, len(data)) @ residuals).reshape(*batch.shape[:2], -1)
-            maxima.append(model.f_ratio(np.square(projections, out=projections)).max(axis=1))
-        return np.concatenate(maxima)
-
-    return np.max(map_chunks(largest, data.shape[1], VOXELS_PER_CHUNK), axis=0)
+def _resampled_probes(model: LinearModel, draws: NDArray[np.integer]) -> FloatArray:
+    """(resamples, probes, working rows). Resampling the few probes equals resampling the many voxels."""
+    probes = model.probes.astype(np.float32)
+    if not model.exchangeable:
+        return probes * draws[:, None, model.subjects].astype(np.float32)
+    return np.ascontiguousarray(probes.T[draws].transpose(0, 2, 1))
 
 
-def _null_by_nilearn(data: np.ndarray, design: Design, permutations: int, seed: int) -> np.ndarray:
-    from nilearn.mass_univariate import permuted_ols
+def _resampled_ratios(
+    model: LinearModel, probes: FloatArray, data: FloatArray
+) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """For one chunk of voxels and a few resamples at a time: F, and the projection that gives t its sign."""
+    residuals = model.unshrink @ model.residuals(data)[0]
+    totals = model.totals(residuals).astype(np.float32)
+    residuals = residuals.astype(np.float32)
+    step = max(1, PROBES_PER_PRODUCT // probes.shape[1])
+    space = np.empty((step * probes.shape[1], data.shape[1]), np.float32)
+    for first in range(0, len(probes), step):
+        some = probes[first : first + step].reshape(-1, len(residuals))
+        products = np.matmul(some, residuals, out=space[: len(some)]).reshape(-1, probes.shape[1], data.shape[1])
+        yield model.ratios(products, totals), products[:, model.basis.shape[1] - 1]
 
-    covariates = design.nuisance[:, np.ptp(design.nuisance, axis=0) > 0]
-    result = permuted_ols(
-        design.tested,
-        data,
-        covariates / covariates.std(axis=0) if covariates.size else None,
-        n_perm=permutations,
-        random_state=seed,
-        verbose=0,
-        output_type="dict",
-    )
-    return result["h0_max_t"].ravel() ** 2
+
+def _largest_ratios(model: LinearModel, probes: FloatArray, data: FloatArray) -> FloatArray:
+    """The largest F of each resample."""
+
+    def of_chunk(start: int) -> FloatArray:
+        found = _resampled_ratios(model, probes, data[:, start : start + VOXELS_PER_CHUNK])
+        return np.concatenate([ratios.max(axis=1) for ratios, _ in found])
+
+    largest = np.zeros(len(probes), np.float32)
+    for first in track(range(0, data.shape[1], VOXELS_PER_ROUND), "Resampling, blocks of voxels"):
+        starts = range(first, min(first + VOXELS_PER_ROUND, data.shape[1]), VOXELS_PER_CHUNK)
+        largest = np.max([largest, *map_threads(of_chunk, starts)], axis=0)
+    return largest
+
+
+def _largest_scores(
+    model: LinearModel, probes: FloatArray, data: FloatArray, neighbours: NDArray[np.int32]
+) -> FloatArray:
+    """The largest TFCE score of each resample."""
+    heights = np.empty((len(probes), data.shape[1]), np.float32)
+
+    def fill(start: int, stop: int) -> None:
+        found = _resampled_ratios(model, probes, data[:, start:stop])
+        heights[:, start:stop] = np.concatenate(
+            [np.copysign(np.sqrt(ratios), side if model.width == 1 else 1) for ratios, side in found]
+        )
+
+    map_chunks(fill, data.shape[1], 4 * VOXELS_PER_CHUNK)
+    return np.array(map_threads(lambda each: enhance(each, neighbours).max(), heights))
+
+
+def _fit(model: LinearModel, data: FloatArray) -> Fit:
+    parts = map_chunks(lambda start, stop: model.fit(data[:, start:stop]), data.shape[1], 4 * VOXELS_PER_CHUNK)
+    if not any(np.isfinite(part.statistic).any() for part in parts):
+        raise InputError("No voxel has values that vary and are there for every subject. Check the maps and the mask.")
+    return Fit(*np.concatenate(parts, axis=1))
 
 
 def permutation_test(
-    data: np.ndarray, design: Design, weights: np.ndarray | None = None, permutations: int = 5000, seed: int = 0
+    data: FloatArray,
+    design: Design,
+    weights: FloatArray | None = None,
+    permutations: int = 5000,
+    seed: int = 0,
+    tfce_mask: Mask | None = None,
 ) -> PermutationResult:
-    """Effect, t and -log10 of the two-sided family-wise p, for data (subjects, voxels) in the order of `design.rows`.
+    """Effect, t and -log10 of the two-sided family-wise p, for data (scans, voxels) in the order of `design.rows`.
 
-    `data` may be a memory map; `weights` are inverse variances. Nilearn permutes small unweighted t tests. It offers
-    neither weights nor F tests, so those and large data take the same scheme in chunks.
+    `data` may be a memory map; `weights` are inverse variances. With `tfce_mask`, the 3D mask whose voxels the data
+    are, p is that of the TFCE score of t, or of the root of F.
     """
     if data.ndim != 2 or len(data) != len(design.rows) or permutations < 1:
         raise InputError(f"The test needs one row for each of {len(design.rows)} subjects, and at least 1 permutation.")
-    root, width = whitening(weights, len(data)), design.tested.shape[1]
-    basis, triangle = np.linalg.qr(root * np.hstack([design.nuisance, design.tested]))
-    model = _Model(root, basis, np.linalg.inv(triangle[-width:, -width:]))
-    effect, ratio = np.full((2, data.shape[1]), np.nan)
-
-    def fit(start: int, stop: int) -> None:
-        residuals, lengths = model.residuals(data[:, start:stop])
-        projections = basis.T @ residuals
-        slopes = model.solve @ projections[-width:] * lengths
-        size = slopes[0] if width == 1 else slopes.max(axis=0, initial=0) - slopes.min(axis=0, initial=0)
-        effect[start:stop], ratio[start:stop] = np.where(lengths > 0, [size, model.f_ratio(projections**2)], np.nan)
-
-    map_chunks(fit, data.shape[1], VOXELS_PER_CHUNK)
-    usable = np.isfinite(ratio)
-    if not usable.any():
-        raise InputError("No voxel has values that vary and are there for every subject. Check the maps and the mask.")
-    if weights is None and width == 1 and data.size <= MAX_NILEARN_VALUES:
-        null = _null_by_nilearn(model.residuals(data[:, usable])[0], design, permutations, seed)
+    model = linear_model(design, weights)
+    effect, statistic = _fit(model, data)
+    batch = max(1, MOST_VALUES_HELD // max(model.probes.size, 0 if tfce_mask is None else data.shape[1]))
+    draws = _draws(model, permutations, seed, batch)
+    if tfce_mask is None:
+        observed = statistic**2 if model.width == 1 else statistic
+        null = [_largest_ratios(model, _resampled_probes(model, each), data) for each in draws]
     else:
-        null = _null_in_chunks(data, model, permutations, seed)
-    reached = permutations - np.searchsorted(np.sort(null), ratio * (1 - TIE))
-    logp = np.where(usable, np.log10((permutations + 1) / (reached + 1)), np.nan)
-    statistic = np.sign(effect) * np.sqrt(ratio) if width == 1 else ratio
+        neighbours = face_neighbours(tfce_mask)
+        observed = enhance(statistic if model.width == 1 else np.sqrt(statistic), neighbours)
+        batches = track(list(draws), "TFCE, batches of resamples")
+        null = [_largest_scores(model, _resampled_probes(model, each), data, neighbours) for each in batches]
+    maxima = np.sort(np.concatenate(null))
+    reached = len(maxima) - np.searchsorted(maxima, observed * (1 - TIE))
+    logp = np.where(np.isfinite(statistic), np.log10((len(maxima) + 1) / (reached + 1)), np.nan)
     return PermutationResult(*(values.astype(np.float32) for values in (effect, statistic, logp)))

@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.errors import InputError
 from bids_qmri.stats.design import Design
-from bids_qmri.stats.permutation import whitening
+from bids_qmri.stats.model import whitening
 
-MAX_VOXELS = 50_000
+MAX_VOXELS = 50_000  # more would not change the few factors that are estimated
 MAX_ROUNDS = 100
 
 
@@ -21,13 +22,13 @@ MAX_ROUNDS = 100
 class Diagnostic:
     """Each subject's residual variance, its polynomial fit to the indices, and that fit's R-squared and p."""
 
-    observed: np.ndarray
-    fitted: np.ndarray
+    observed: FloatArray
+    fitted: FloatArray
     r_squared: float
     p_value: float
 
 
-def _indices(indices: np.ndarray, subjects: int) -> np.ndarray:
+def _indices(indices: FloatArray, subjects: int) -> FloatArray:
     indices = np.asarray(indices, float)
     if len(indices) != subjects or not (np.isfinite(indices) & (indices > 0)).all():
         raise InputError(f"QUIQI needs a positive motion index for each of the {subjects} subjects.")
@@ -35,7 +36,7 @@ def _indices(indices: np.ndarray, subjects: int) -> np.ndarray:
     return indices / indices.mean(axis=0)
 
 
-def _sample(data: np.ndarray) -> np.ndarray:
+def _sample(data: FloatArray) -> FloatArray:
     """Evenly spread voxels that are complete and vary."""
     values = np.array(data[:, :: -(-data.shape[1] // MAX_VOXELS) or 1], float)
     values = values[:, np.isfinite(values).all(axis=0)]
@@ -45,38 +46,41 @@ def _sample(data: np.ndarray) -> np.ndarray:
     return values
 
 
-def _residuals(values: np.ndarray, design: Design, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(values: FloatArray, design: Design, weights: FloatArray | None) -> tuple[FloatArray, FloatArray]:
     """Whitened residuals, and the share of each subject's variance that stays in them."""
     root = whitening(weights, len(values))
-    basis = np.linalg.qr(root * design.matrix)[0]
+    basis = np.linalg.qr(root * design.fitted_space)[0]
     return root * values - basis @ ((root * basis).T @ values), 1 - (basis**2).sum(axis=1)
 
 
 def quiqi_weights(
-    data: np.ndarray,
+    data: FloatArray,
     design: Design,
-    indices: np.ndarray,
+    indices: FloatArray,
     powers: Sequence[float] = (0, 1, 2, 3, 4),
     groups: Sequence[str] | None = None,
-) -> np.ndarray:
+) -> FloatArray:
     """Inverse variances with mean 1, for data (subjects, voxels) and indices (subjects) or (subjects, contrasts).
 
-    The variance is a non-negative sum of powers of each index, with separate factors for each label of `groups`. They
-    are found by restricted maximum likelihood, pooled over voxels that each have a scale of their own.
+    The variance is a non-negative sum of powers of each index, with separate factors for each label of `groups`, by
+    default the design's variance groups. They are found by restricted maximum likelihood, pooled over voxels that
+    each have a scale of their own.
     """
-    indices, values = _indices(indices, len(data)), _sample(data)
+    indices = _indices(indices, len(data))
+    values = _sample(data)
+    groups = design.variance_groups if groups is None else groups
     components = np.hstack([indices**power for power in powers])
-    if groups is not None:
+    if len(groups):
         components = np.hstack([components * (np.array(groups) == label)[:, None] for label in sorted(set(groups))])
     components = np.unique(components / components.mean(axis=0), axis=1)
-    contrasts = np.linalg.svd(design.matrix / np.linalg.norm(design.matrix, axis=0))[0][:, design.matrix.shape[1] :]
+    contrasts = linalg.null_space(design.fitted_space.T)
     errors = contrasts.T @ values
     factors = np.full(components.shape[1], 1 / components.shape[1])
 
-    def covariance(factors: np.ndarray) -> np.ndarray:
+    def covariance(factors: FloatArray) -> FloatArray:
         return (contrasts.T * (components @ factors)) @ contrasts
 
-    def cost(factors: np.ndarray, scatter: np.ndarray) -> tuple[float, np.ndarray]:
+    def cost(factors: FloatArray, scatter: FloatArray) -> tuple[float, FloatArray]:
         inverse = np.linalg.inv(covariance(factors))
         by_subject = ((contrasts @ (inverse - inverse @ scatter @ inverse)) * contrasts).sum(axis=1)
         return (inverse * scatter).sum() - np.linalg.slogdet(inverse)[1], by_subject @ components
@@ -93,7 +97,7 @@ def quiqi_weights(
 
 
 def quiqi_diagnostic(
-    data: np.ndarray, design: Design, indices: np.ndarray, weights: np.ndarray | None = None, order: int = 4
+    data: FloatArray, design: Design, indices: FloatArray, weights: FloatArray | None = None, order: int = 4
 ) -> Diagnostic:
     """How much of the residual variance the indices still explain. With good weights, no more than chance does.
 

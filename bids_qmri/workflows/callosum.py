@@ -16,13 +16,15 @@ from bids_qmri.files import atomic_path, parse_number, read_json, write_json, wr
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.report.callosum import callosum_figure, profiles_figure
+from bids_qmri.report.columns import write_described_table
 from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import as_record
 from bids_qmri.tables import read_table
 
 TABLES = {"profile": ("spacing", "point"), "partitions": ("scheme", "index", "name")}
 METHOD = "Midsagittal section of the white matter fractions after an affine transform to MNI space, following C8"
-LARGEST_FRACTION = 1.05
+# Interpolation may lift fractions above 1: a tenth of the voxels above the first value, and none above the second.
+LARGEST_FRACTION, LARGEST_OVERSHOOT = 1.05, 1.5
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class CallosumResult:
     figure_png: bytes | None
 
 
-def _write_images(callosum: Callosum, folder: Path, start: str) -> None:
+def _write_images(callosum: Callosum, folder: Path, start: str, space: str) -> None:
     """The first scheme's labels are `desc-callosum`; the others add their names. Those of an earlier run go."""
     for stale in folder.glob(f"{start}desc-callosum*seg.*"):
         stale.unlink()
@@ -43,11 +45,11 @@ def _write_images(callosum: Callosum, folder: Path, start: str) -> None:
     common = {"EstimationAlgorithm": METHOD, "Units": "arbitrary"}
     for n, (name, scheme) in enumerate(callosum.schemes.items()):
         stem = f"{start}desc-callosum{name if n else ''}_dseg"
-        write_image(callosum.labels(name), folder / f"{stem}.nii.gz")
+        write_image(callosum.labels(name), folder / f"{stem}.nii.gz", space=space)
         write_json({"Description": f"{name} partitions of the corpus callosum"} | common, folder / f"{stem}.json")
         write_table(({"index": i, "name": part} for i, part in enumerate(scheme.names, 1)), folder / f"{stem}.tsv")
     stem = f"{start}desc-callosum_probseg"
-    write_image(callosum.weights(), folder / f"{stem}.nii.gz")
+    write_image(callosum.weights(), folder / f"{stem}.nii.gz", space=space)
     write_json({"Description": "Fraction counted as corpus callosum"} | common, folder / f"{stem}.json")
 
 
@@ -56,7 +58,7 @@ def _write(
 ) -> CallosumResult:
     for table, rows in (("profile", callosum.profile), ("partitions", callosum.partitions)):
         write_table(rows, folder / f"{prefix}callosum_{table}.tsv", TABLES[table])
-    _write_images(callosum, folder, f"{prefix}space-{space}_" if prefix else "")
+    _write_images(callosum, folder, f"{prefix}space-{space}_" if prefix else "", space)
     own = CallosumSettings(**{each.name: getattr(settings, each.name) for each in fields(CallosumSettings)})
     warnings = [FLAGS[flag] for flag in callosum.flags]
     record = {"flags": callosum.flags, "warnings": warnings, **notes, "method": METHOD, "version": __version__}
@@ -90,7 +92,7 @@ def _read_fractions(path: Path) -> Image:
     data = np.nan_to_num(image.data, posinf=0, neginf=0)
     if data.max() > 1 and ((data == 0) | (data == data.max())).all():
         data /= data.max()
-    if data.max() > 1.5 or np.count_nonzero(data > LARGEST_FRACTION) > 0.1 * np.count_nonzero(data > 0.5):
+    if data.max() > LARGEST_OVERSHOOT or np.count_nonzero(data > LARGEST_FRACTION) > 0.1 * np.count_nonzero(data > 0.5):
         raise InputError(f"{path} reaches {data.max():g}, but must hold white matter fractions. Scale it to 0 to 1.")
     return image.with_data(data)
 
@@ -118,7 +120,9 @@ def measure_file(
     if clash := [path for path in own if path.parent.resolve() == folder.resolve()]:
         raise InputError(f"{clash[0]} would be overwritten. Choose another output folder.")
     callosum = measure_callosum(_read_fractions(white_matter), settings, to_template, maps)
-    result = _write(callosum, settings, folder, "", "", sampled=list(maps), affine_given=affine is not None)
+    result = _write(
+        callosum, settings, folder, prefix="", space=DEFAULT_SPACE, sampled=list(maps), affine_given=affine is not None
+    )
     with atomic_path(folder / "callosum.png") as partial:
         partial.write_bytes(result.figure_png or b"")
     return result
@@ -132,7 +136,8 @@ def gather_callosum(summaries: Mapping[str, Path], group_folder: Path) -> bytes 
     tables: dict[str, list[dict[str, str]]] = {table: [] for table in TABLES}
     profiles: dict[str, dict[str, list[float]]] = {}
     for scan, path in summaries.items():
-        summary, who = read_json(path), {"participant_id": scan.partition("_")[0], "scan": scan}
+        summary = read_json(path)
+        who = {"participant_id": scan.partition("_")[0], "scan": scan}
         measures = {key: value for key, value in summary.items() if value is None or type(value) in (int, float)}
         totals.append(who | measures | {"flags": ",".join(summary.get("flags", []))})
         own = {name: read_table(path.with_name(f"{path.stem}_{name}.tsv"), keys[0]) for name, keys in TABLES.items()}
@@ -143,7 +148,8 @@ def gather_callosum(summaries: Mapping[str, Path], group_folder: Path) -> bytes 
             for title, column in columns.items():
                 values = [parse_number(row.get(column)) for row in even]
                 profiles.setdefault(title, {})[scan] = np.array(values, float).tolist()
-    write_table(totals, group_folder / "callosum.tsv")
+    write_described_table(totals, group_folder / "callosum.tsv", "callosum")
     for name, rows in tables.items():
-        write_table(rows, group_folder / f"callosum_{name}.tsv", ("participant_id", "scan", *TABLES[name]))
+        leading = ("participant_id", "scan", *TABLES[name])
+        write_described_table(rows, group_folder / f"callosum_{name}.tsv", "callosum", leading)
     return profiles_figure(profiles) if profiles else None

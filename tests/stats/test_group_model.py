@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from nilearn.mass_univariate import permuted_ols
 
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Image
-from bids_qmri.stats import permutation
 from bids_qmri.stats.clusters import cluster_rows
 from bids_qmri.stats.design import build_design
 from bids_qmri.stats.permutation import permutation_test
@@ -25,8 +25,8 @@ def _rows(count=24):
     ]
 
 
-def _design(model="group + age", test="group", rows=None):
-    return build_design(rows or _rows(), model, test, "participants.tsv")
+def _design(model="group + age", test="group", rows=None, variance_groups="none"):
+    return build_design(rows or _rows(), model, test, "participants.tsv", variance_groups)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -47,15 +47,39 @@ def test_agrees_with_statsmodels(weighted):
     assert omnibus.t[0] == pytest.approx(fit.f_test("site[T.b] = 0, site[T.c] = 0").fvalue, rel=1e-4)
 
 
-def test_chunks_agree_with_nilearn(monkeypatch):
+def test_permutations_agree_with_nilearn():
     design = _design()
     data = np.random.default_rng(0).normal(size=(24, 60)) + design.tested * np.linspace(0, 3, 60)
     data[3, 0], data[:, 1] = np.nan, 7
-    by_nilearn = permutation_test(data, design, None, 3000).logp
-    monkeypatch.setattr(permutation, "MAX_NILEARN_VALUES", 0)
-    monkeypatch.setattr(permutation, "VOXELS_PER_CHUNK", 16)
-    assert np.isnan(by_nilearn[:2]).all() and np.nanmax(by_nilearn) > 2
-    np.testing.assert_allclose(10 ** -permutation_test(data, design, None, 3000).logp, 10**-by_nilearn, atol=0.04)
+    logp = permutation_test(data, design, None, 3000).logp
+    theirs = permuted_ols(design.tested, data[:, 2:], design.nuisance[:, 1:], n_perm=3000, random_state=0, verbose=0)
+    assert np.isnan(logp[:2]).all() and np.nanmax(logp) > 2
+    np.testing.assert_allclose(10 ** -logp[2:], 10 ** -theirs["logp_max_t"][0], atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [
+        ("~ 1 + group*age - group:age", ["group", "age"]),
+        ("group * (age + C(site))", ["group", "age", "site", "site", "age:group", "group:site", "group:site"]),
+        ("group + age * age", ["group", "age", "age:age"]),
+        ("group + BDI-II (sum)", ["group", "BDI-II (sum)"]),
+    ],
+)
+def test_formulas(model, terms):
+    design = _design(model, rows=[row | {"BDI-II (sum)": str(n * n)} for n, row in enumerate(_rows())])
+    assert [term for term in design.column_terms if term != "intercept"] == terms
+    if "age:age" in terms:
+        np.testing.assert_allclose(design.matrix[:, -1], design.matrix[:, -2] ** 2)
+
+
+def test_spellings_of_sex_and_codes_for_missing_values():
+    rows = [row | {"sex": ["M", "F", "male", "Female"][n % 4]} for n, row in enumerate(_rows())]
+    assert _design("sex", "sex[male,f]", rows).variables["sex"].levels == ("F", "M")
+    assert not _design(rows=rows).notes
+    rows[0]["age"], rows[1]["group"] = "999", "#NV"
+    design = _design(rows=rows)
+    assert design.statistic == "t" and "#NV" in design.left_out["sub-1"] and "age = 999" in design.notes[1]
 
 
 @pytest.mark.parametrize(("test", "weighted"), [("group", False), ("group", True), ("site", True)])
@@ -106,6 +130,9 @@ def test_tables_as_people_type_them():
         ({}, "group + group:age", "group", "without"),
         ({}, "group + participant_id", "group", "parameters"),
         ({}, "group + copy", "group", "rank-deficient"),
+        ({}, "group - 1", "group", "intercept"),
+        ({}, "group + (age", "group", "not a formula"),
+        ({}, "group * age * site * copy * age", "group", "at most 4"),
         ({}, "site", "site[a,z]", "two different labels"),
     ],
 )

@@ -1,7 +1,9 @@
 """The demo's study through both levels, and its reports in a browser."""
 
 import csv
+import errno
 import itertools
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -11,12 +13,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
-from scipy import ndimage
+from scipy import ndimage, stats
+from scipy.spatial.transform import Rotation
 
-from bids_qmri.anatomy.template import default_template
+from bids_qmri.anatomy.template import DEFAULT_SPACE, default_template, load_template
+from bids_qmri.dataset.derivatives import transform_paths
+from bids_qmri.dataset.records import Ledger
 from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
 from bids_qmri.imaging.nifti import write_image
+from bids_qmri.imaging.warp import Warp, read_warp, write_warp
 from bids_qmri.workflows.demo import errors_against_truth
+from bids_qmri.workflows.group import subject as normalisation
 from bids_qmri.workflows.group.tables import _outlying
 from tests.studies import contents, load, run, save, sidecar, validator_errors
 
@@ -187,6 +194,108 @@ def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path
     assert run(tmp_path / "raw", out, "group", *flags, "group", "--quiqi") == 1
     assert "--quiqi needs the motion index" in (out / "group.html").read_text()
 
+    assert run(tmp_path / "raw", out, "group", *flags, "group + age", "--tfce") == 0
+    assert (nib.load(out / "group/stats/group_GM_R1map_logp.nii.gz").get_fdata() > 1.3).sum() > len(found)
+    for change, kept in ((("copy", "remark"), True), (("sub-02\tcontrol", "sub-02\tn/a"), False)):
+        (tmp_path / "raw/participants.tsv").write_text("\n".join(rows).replace(*change))
+        assert run(tmp_path / "raw", out, "group", *flags[:4]) == 0
+        assert (out / "group/stats/group_clusters.tsv").exists() == kept
+        assert ("has changed since --model" in (out / "group.html").read_text()) != kept
+
+
+def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
+    """Eight copies of one subject lie down twice, and each visit's own warp is a little off. Four lose R1."""
+    out, rng, source = tmp_path / "out", np.random.default_rng(0), demo / "derivatives"
+    r1 = nib.load(source / "sub-01/anat/sub-01_R1map.nii.gz")
+    left = nib.affines.apply_affine(r1.affine, np.moveaxis(np.indices(r1.shape), 0, -1))[..., 0] < -30
+    warp = read_warp(*transform_paths(source, {"sub": "01"}, DEFAULT_SPACE))
+
+    def rigid(size):
+        return nib.affines.from_matvec(
+            Rotation.from_rotvec(rng.normal(0, size, 3), degrees=True).as_matrix(), rng.normal(0, size, 3)
+        )
+
+    poses = {}
+    for n, visit in itertools.product(range(1, 9), ("pre", "post")):
+        entities, pose = {"sub": f"{n:02}", "ses": visit}, poses.setdefault((n, visit), rigid(5))
+        start = out / f"sub-{n:02}/ses-{visit}/anat/sub-{n:02}_ses-{visit}"
+        values = r1.get_fdata() * (1 + n / 50) * (1 - 0.2 * left * (n % 2) * (visit == "post"))
+        save(Path(f"{start}_R1map"), values + rng.normal(0, 0.01, r1.shape), pose @ r1.affine)
+        for tissue in ("GM", "WM", "CSF"):
+            save(Path(f"{start}_label-{tissue}_probseg"), load(source, f"label-{tissue}_probseg"), pose @ r1.affine)
+        own = Warp(pose @ rigid(1) @ warp.affine, warp.forward, warp.backward)
+        write_warp(own, *transform_paths(out, entities, DEFAULT_SPACE))
+    (tmp_path / "raw").mkdir()
+    rows = "".join(f"{n};{'patient' if n % 2 else 'control'}\n" for n in range(1, 9))
+    (tmp_path / "raw/participants.tsv").write_text(f"participant_id;group\n{rows}")
+    halves = np.array([1, 2]).reshape(2, 1, 1)
+    save(tmp_path / "atlas", halves, nib.affines.from_matvec(np.diag([100, 300, 300]), [-50, 0, 0]))
+    (tmp_path / "atlas.tsv").write_text("Index\tName\n1\tleft\n2\tright\n")
+    flags = ("--model", "group * session", "--test", "group:session", "--atlas", tmp_path / "atlas.nii.gz")
+    assert run(tmp_path / "raw", out, "group", *flags, "--output-resolution", 8, "--nprocs", 1) == 0
+
+    pre, post = (read_warp(*transform_paths(out, {"sub": "01", "ses": v}, "longitudinal")) for v in ("pre", "post"))
+    np.testing.assert_array_equal(pre.forward.data, post.forward.data)
+    miss = np.linalg.inv(poses[1, "pre"]) @ pre.affine - np.linalg.inv(poses[1, "post"]) @ post.affine
+    assert np.linalg.norm(miss @ [50, -50, 40, 1]) < 0.3
+    assert not Ledger(out, "sub-01").records()["sub-01_visits"].warnings
+    assert {row["region"] for row in table(out / "group/stats/group-session_clusters.tsv")} == {"left"}
+    means = [float(r["R1map"]) for r in table(out / "group/regions.tsv") if (r["name"], r["tissue"]) == ("left", "WM")]
+    change = -np.diff(np.reshape(means, (8, 2)))[:, 0]  # "post" is listed first
+    tested = {(row["name"], row["tissue"]): row for row in table(out / "group/stats/group-session_regions.tsv")}
+    expected = stats.ttest_ind(change[::2], change[1::2], equal_var=False).statistic
+    assert float(tested["left", "WM"]["statistic"]) == pytest.approx(expected, rel=1e-3)
+    assert float(tested["left", "WM"]["p_fwe"]) < 0.05 < float(tested["right", "WM"]["p_fwe"])
+    repeats = {(row["region"], row["tissue"]): row for row in table(out / "group/reliability.tsv")}
+    assert float(repeats["right", "WM"]["cv_percent"]) < 0.5 < float(repeats["left", "WM"]["cv_percent"])
+    assert float(repeats["right", "WM"]["icc"]) > 0.98
+    assert "control (4), patient (4)" in (out / "group.html").read_text()
+    for path in out.glob("group/**/*.tsv"):
+        described = json.loads(path.with_suffix(".json").read_text())
+        assert list(described) == list(table(path)[0])
+        assert all(words["Description"] != column.replace("_", " ") for column, words in described.items())
+
+
+def test_a_full_disk_costs_no_earlier_result(copy, monkeypatch):
+    raw, out = copy
+    earlier = contents(out / "group") | contents(out / "sub-02")
+    work = normalisation._normalise
+
+    def full_at_the_second(member, *arguments):
+        if member.subject == "sub-02":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        work(member, *arguments)
+
+    monkeypatch.setattr(normalisation, "_normalise", full_at_the_second)
+    assert run(raw, out, "group", *COARSE, "--overwrite") == 1
+    assert contents(out / "group") | contents(out / "sub-02") == earlier
+    assert "those of an earlier run" in (out / "group.html").read_text()
+
+
+def test_headers_say_which_space_an_image_is_in(demo):
+    for path in demo.glob("derivatives/**/*.nii.gz"):
+        header = nib.load(path).header
+        assert header["sform_code"] == header["qform_code"] == (4 if DEFAULT_SPACE in path.name else 1)
+
+
+def test_a_cached_template_file_wins_over_placeholders(tmp_path, monkeypatch):
+    """The brain mask has no res- entity, and the T1w is cached at 1 mm only."""
+    files = {("T1w", 2): "empty", ("T1w", 1): "t1w.nii", ("mask", None): "mask.nii"}
+    (tmp_path / "empty").touch()
+    write_image(default_template().t1w, tmp_path / "t1w.nii")
+    write_image(default_template().brain, tmp_path / "mask.nii")
+
+    def listed(name, suffix, resolution=0, **query):
+        return [tmp_path / files[suffix, resolution]] if (suffix, resolution) in files else []
+
+    def offline(name, **query):
+        if listed(name, **query):
+            raise ConnectionError
+        return []
+
+    monkeypatch.setitem(sys.modules, "templateflow", SimpleNamespace(api=SimpleNamespace(ls=listed, get=offline)))
+    np.testing.assert_array_equal(load_template("Cached").t1w.data, default_template().t1w.data)
+
 
 def test_another_template_comes_from_templateflow_and_an_uncached_one_is_explained(copy, tmp_path, monkeypatch, capsys):
     """A stand-in for TemplateFlow that holds the embedded template moved 10 mm up, without priors."""
@@ -213,6 +322,7 @@ def test_another_template_comes_from_templateflow_and_an_uncached_one_is_explain
 
 def test_outliers_are_far_from_the_median():
     assert _outlying(np.array([1, 1.1, 0.9, 1.05, np.nan, 0.97, 2]), "x").tolist() == [False] * 6 + [True]
+    assert _outlying(np.array([1, 1.1, 0.9, 1.05, 0.97, 0.1, 2]), "mdi_PDw").tolist() == [False] * 6 + [True]
 
 
 @pytest.mark.parametrize("fault", ["misregistered", "B1"])
@@ -248,12 +358,17 @@ def test_reports_open_offline_without_errors(demo):
         for expected in (["sub-01", "sub-02"], ["sub-02", "sub-01"]):
             page.get_by_role("button", name="scan").click()
             assert page.locator("#qc td:first-child").all_inner_texts() == expected
+        assert page.evaluate("[...document.querySelectorAll('.scroll')].every(e => e.scrollWidth <= e.clientWidth)")
+        assert "Motion degradation index of the PDw scan" in page.locator("dl").first.inner_text()
+        dot = page.locator("#distributions circle[data-scan=sub-01]").last
+        dot.hover()
+        assert page.locator("#pointed").inner_text().startswith("sub-01: ")
         for least_pictures in (3, 8):
             widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
             assert len(widths) >= least_pictures
             assert min(widths) > 500
             if least_pictures == 3:
-                page.get_by_role("link", name="sub-01").click()
+                dot.click()
                 page.wait_for_url("**/sub-01.html")
         assert page.locator("#verdict").inner_text().startswith("Finished")
     assert problems == []

@@ -9,12 +9,13 @@ import numpy as np
 from bids_qmri.anatomy.normalise import NoBrainError
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
+from bids_qmri.arrays import Mask
 from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.filters import Filters
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
 from bids_qmri.errors import InputError
-from bids_qmri.execution.staging import publish_job
+from bids_qmri.execution.staging import publish_unless_finished
 from bids_qmri.imaging.foreground import foreground
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
@@ -29,6 +30,7 @@ from bids_qmri.workflows.tissues import DEFAULT_CHANNELS, segment_maps, segmenta
 
 log = logging.getLogger(__name__)
 NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
+SIGNAL_PERCENTILE, MAP_PERCENTILE = 95, 99  # brighter voxels are fat or wild values, and are clipped
 SHARP_EDGE_MM = 5.0  # the brain's surface is rough too, so the even region is widened by this much
 
 
@@ -43,10 +45,19 @@ class Places:
 
 @dataclass(frozen=True)
 class Member:
-    """A scan that has all its tissue classes. `transforms` are the files of its warp from the embedded template."""
+    """A scan that has all its tissue classes. `transforms` are the files of its warp from the embedded template.
+
+    Once it shares a warp with the subject's other visits, or has one through the study's template, they are the files
+    of that warp from the analysis's template.
+    """
 
     scan: StoredScan
     transforms: tuple[Path, Path]
+    shares_warp: bool = False
+
+    @property
+    def subject(self) -> str:
+        return f"sub-{self.scan.entities['sub']}"
 
     def read_tissues(self) -> dict[str, Image]:
         return {name: read_volume(self.scan.tissues[name].path) for name in TISSUES}
@@ -81,12 +92,14 @@ def subject_scans(label: str, places: Places, settings: Settings, filters: Filte
     return scans
 
 
-def _signal(images: dict[str, Image], first: Image) -> np.ndarray:
+def _signal(images: dict[str, Image], first: Image) -> Mask:
     """Where the maps show tissue: by the TE = 0 image if there is one, else where the first map is not mere noise."""
     guide = resample(images.get("S0map", first), first.grid)
     data = np.nan_to_num(guide.data)
-    guide = guide.with_data(data.clip(0, np.percentile(data[::2, ::2, ::2], 95 if "S0map" in images else 99) or None))
-    width, everywhere = 2 * guide.grid.voxel_size, np.ones(())
+    ceiling = np.percentile(data[::2, ::2, ::2], SIGNAL_PERCENTILE if "S0map" in images else MAP_PERCENTILE)
+    guide = guide.with_data(data.clip(0, ceiling or None))
+    width = 2 * guide.grid.voxel_size
+    everywhere = np.ones(())
     mean = weighted_smooth(guide, everywhere, width)
     if "S0map" in images:
         return foreground(mean)
@@ -131,7 +144,8 @@ def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
     """Segment a scan that has no tissue classes, or register one whose classes come without a warp."""
     transforms = transform_paths(out, scan.entities, DEFAULT_SPACE)
     with Ledger(out, f"sub-{scan.entities['sub']}").locked() as ledger:
-        name, has_tissues = f"{scan.name}_segmentation", len(scan.tissues) == len(TISSUES)
+        name = f"{scan.name}_segmentation"
+        has_tissues = len(scan.tissues) == len(TISSUES)
         if has_tissues and name not in ledger.records() and all(path.exists() for path in transforms):
             if settings.segment_from or settings.brain_mask or settings.tissue_priors:
                 log.warning(
@@ -155,8 +169,7 @@ def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
             else:
                 _segment(inputs, writer, settings, findings)
 
-        if settings.overwrite or not ledger.reusable(name, record.fingerprint):
-            publish_job(ledger, record, scan.entities, work)
+        publish_unless_finished(ledger, record, scan.entities, work, overwrite=settings.overwrite)
     if not has_tissues:
         paths = {tissue: f"{Writer(out, scan.entities).relative('probseg', label=tissue)}.nii.gz" for tissue in TISSUES}
         scan = replace(scan, tissues={tissue: Stored(out / path, f"bids::{path}") for tissue, path in paths.items()})

@@ -1,23 +1,27 @@
 """The group's masks, mean maps, tables and their figures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from bids_qmri.anatomy.smoothing import majority_masks
 from bids_qmri.anatomy.template import TISSUES
 from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.running_mean import running_mean
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step, track
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures, group_figures
-from bids_qmri.report.pages import TableRow
+from bids_qmri.report.columns import write_described_table
+from bids_qmri.report.pages import TableRow, add_table
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.group.inputs import Member
+from bids_qmri.workflows.group.reliability import RELIABILITY_COLUMNS, WHOLE_TISSUE, reliability_rows
+from bids_qmri.workflows.group.steps import GroupStep
 from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES, Space
-from bids_qmri.workflows.group.tables import Summary, write_tables
+from bids_qmri.workflows.group.tables import Summary, write_regions, write_tables
 
 
 def write_summary(
@@ -55,8 +59,10 @@ def write_summary(
         )
     for name, image in mean_maps.items():
         writer.image(image, name, sidecar(f"Mean of {len(paths(name))} scans", name), desc="mean")
-    write_tables(summaries, rows, settings.atlas, writer.root / "group")
-    findings.steps["masks"] = {"threshold": settings.mask_threshold}
+    write_tables(summaries, rows, atlas=None, folder=writer.root / "group")
+    if space.atlases:
+        write_regions(summaries, {atlas.name: atlas.names for atlas in space.atlases}, writer.root / "group")
+    findings.ran(GroupStep.MASKS, threshold=settings.mask_threshold)
     findings.topics += [
         ("scans", str(len(members))),
         ("space", f"{space.template.name}, {settings.output_resolution:g} mm"),
@@ -66,7 +72,19 @@ def write_summary(
     findings.warn(*(f"{each.member.scan.name}: {warning}" for each in summaries for warning in each.warnings))
     if len({tuple(member.scan.maps) for member in members}) > 1:
         findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
-    view, brain = figures.View.of_brain(), space.template.brain
+    _show_images(rows, mean_maps, masks, space, findings)
+    _write_reliability(summaries, space, writer, findings)
+    _gather_callosum(members, out, writer, findings)
+
+
+def _show_images(
+    rows: Sequence[TableRow],
+    mean_maps: Mapping[str, Image],
+    masks: Mapping[str, Image],
+    space: Space,
+    findings: Findings,
+) -> None:
+    view = figures.View.of_brain()
     outlined = figures.Row("Template", space.template.t1w, outlines={name: masks[name] for name in SMOOTHED_TISSUES})
     findings.figures.append(
         Figure(
@@ -77,14 +95,27 @@ def write_summary(
         )
     )
     if mean_maps:
-        draw = partial(figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, brain)
+        draw = partial(
+            figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, space.template.brain
+        )
         findings.figures.append(
             Figure("means", "Mean maps", "Sharp means show that the subjects are well aligned.", draw)
         )
     findings.figures.append(
         Figure("masks", "Masks", "Statistics run within these.", partial(figures.slices, [outlined], view))
     )
-    _gather_callosum(members, out, writer, findings)
+
+
+def _write_reliability(summaries: Sequence[Summary], space: Space, writer: Writer, findings: Findings) -> None:
+    if not (rows := reliability_rows(summaries, space.atlases)):
+        return
+    write_described_table(rows, writer.root / "group/reliability.tsv", "reliability", RELIABILITY_COLUMNS)
+    findings.ran(GroupStep.RELIABILITY)
+    caption = "Any real change between the visits counts as error here. The whole table is group/reliability.tsv."
+    add_table(findings, "Reliability", caption, "reliability", [row for row in rows if row["region"] == WHOLE_TISSUE])
+    caption = "Large dots are whole tissues. Small dots are the regions of the atlas, if there is one."
+    draw = partial(group_figures.reliability, rows)
+    findings.figures.append(Figure("reliability", "Reliability between visits", caption, draw))
 
 
 def callosum_summaries(members: Sequence[Member], out: Path) -> dict[str, Path]:

@@ -7,14 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.records import Ledger
-from bids_qmri.files import parse_number, write_table
+from bids_qmri.report.columns import write_described_table
 from bids_qmri.report.pages import TableRow
-from bids_qmri.tables import read_table
+from bids_qmri.workflows.group.atlases import atlas_name, region_names
 from bids_qmri.workflows.group.inputs import Member
+from bids_qmri.workflows.group.visits import record_name
 
-OUTLIER_SDS, LEAST_FOR_OUTLIERS = 3.5, 5
+OUTLIER_SDS = 3.5
+LEAST_FOR_OUTLIERS = 5  # scans
+SD_PER_MAD = 1.4826  # of a normal distribution
+LEAST_FAILED_SPREAD = 0.002  # takes the place of LEAST_SPREAD for the share of failed voxels, whose median is near 0
 LEAST_SPREAD = 0.01  # share of the median; smaller differences are never outliers
+LOWER_IS_BETTER = ("pd_error", "motion_mm", "mdi_", "failed_share")
+HIGHER_IS_BETTER = ("template_dice", "normalised_dice", "brain_coverage")
 SIMPLE_MEASURES = {
     "TemplateDice": "template_dice",
     "NormalisedDice": "normalised_dice",
@@ -34,7 +41,7 @@ class Summary:
 
     @property
     def identity(self) -> dict[str, str]:
-        return {"participant_id": f"sub-{self.member.scan.entities['sub']}", "scan": self.member.scan.name}
+        return {"participant_id": self.member.subject, "scan": self.member.scan.name}
 
 
 def summarise_member(member: Member, out: Path) -> Summary:
@@ -42,9 +49,9 @@ def summarise_member(member: Member, out: Path) -> Summary:
 
     A combination of runs has the mean of their motion indices.
     """
-    records, name = Ledger(out, f"sub-{member.scan.entities['sub']}").records().values(), member.scan.name
+    records = Ledger(out, member.subject).records().values()
     own = sorted(
-        (record for record in records if record.name.rpartition("_")[0] == name),
+        (record for record in records if record.name.rpartition("_")[0] == member.scan.name),
         key=lambda record: record.level == "group",
     )
     quality = {key: value for record in own for key, value in record.quality.items()}
@@ -53,7 +60,8 @@ def summarise_member(member: Member, out: Path) -> Summary:
         quality["MotionDegradationIndex"] = {
             key: float(np.mean([each[key] for each in indices if key in each])) for key in indices[0]
         }
-    notes = (note for record in (*own, *runs) for note in (*record.warnings, record.error))
+    visits = [record for record in records if member.shares_warp and record.name == record_name(member.subject)]
+    notes = (note for record in (*own, *runs, *visits) for note in (*record.warnings, record.error))
     return Summary(member, quality, [note for note in notes if note])
 
 
@@ -73,13 +81,14 @@ def _measures(summary: Summary) -> dict[str, Any]:
     }
 
 
-def _outlying(values: np.ndarray, column: str) -> np.ndarray:
-    """Values more than 3.5 robust SDs from the median."""
+def _outlying(values: FloatArray, column: str) -> Mask:
+    """Values more than 3.5 robust SDs from the median, unless they are unusually good."""
     if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS or column == "warnings":
         return np.zeros(len(values), bool)
-    distance = abs(values - np.nanmedian(values))
-    floor = 0.002 if column == "failed_share" else LEAST_SPREAD * abs(np.nanmedian(values))
-    return distance > OUTLIER_SDS * max(1.4826 * np.nanmedian(distance), floor)
+    excess = values - np.nanmedian(values)
+    floor = LEAST_FAILED_SPREAD if column == "failed_share" else LEAST_SPREAD * abs(np.nanmedian(values))
+    distance = excess if column.startswith(LOWER_IS_BETTER) else -excess if column in HIGHER_IS_BETTER else abs(excess)
+    return distance > OUTLIER_SDS * max(SD_PER_MAD * np.nanmedian(abs(excess)), floor)
 
 
 def quality_rows(summaries: Sequence[Summary], out: Path) -> list[TableRow]:
@@ -98,36 +107,30 @@ def quality_rows(summaries: Sequence[Summary], out: Path) -> list[TableRow]:
     ]
 
 
-def region_names(atlas: Path) -> dict[float | None, str]:
-    """Names by index, from a table with `index` and `name` columns beside the atlas."""
-    table = atlas.with_name(f"{atlas.name.partition('.')[0]}.tsv")
-    return (
-        {parse_number(row["index"]): row.get("name", "") for row in read_table(table, "index", ["name"])}
-        if table.exists()
-        else {}
+def write_regions(summaries: Sequence[Summary], names: Mapping[str, Mapping[float | None, str]], folder: Path) -> None:
+    """regions.tsv, given the names of each atlas's regions."""
+    rows = (
+        each.identity | {"index": row["index"], "name": names.get(row.get("atlas"), {}).get(row["index"])} | row
+        for each in summaries
+        for row in each.quality["Regions"]
     )
+    write_described_table(rows, folder / "regions.tsv", "regions")
 
 
 def write_tables(summaries: Sequence[Summary], rows: Sequence[TableRow], atlas: Path | None, folder: Path) -> None:
-    """qc.tsv, tissue.tsv and, with an atlas, regions.tsv."""
+    """qc.tsv, tissue.tsv and, with the path of an atlas, regions.tsv."""
     marked = (
         each.identity | dict(row.cells) | {"outliers": ",".join(row.outliers)}
         for each, row in zip(summaries, rows, strict=True)
     )
-    write_table(marked, folder / "qc.tsv")
+    write_described_table(marked, folder / "qc.tsv", "qc")
     tissue_rows = (
         each.identity
         | {"tissue": tissue, "volume_ml": volume}
-        | {name: v.get(tissue) for name, v in each.quality.get("Medians", {}).items()}
+        | {name: by_tissue.get(tissue) for name, by_tissue in each.quality.get("Medians", {}).items()}
         for each in summaries
         for tissue, volume in each.quality["VolumesML"].items()
     )
-    write_table(tissue_rows, folder / "tissue.tsv")
+    write_described_table(tissue_rows, folder / "tissue.tsv", "tissue")
     if atlas:
-        names = region_names(atlas)
-        regions = (
-            each.identity | {"index": row["index"], "name": names.get(row["index"])} | row
-            for each in summaries
-            for row in each.quality["Regions"]
-        )
-        write_table(regions, folder / "regions.tsv")
+        write_regions(summaries, {atlas_name(atlas): region_names(atlas)}, folder)

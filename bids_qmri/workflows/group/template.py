@@ -14,7 +14,7 @@ from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.errors import InputError
 from bids_qmri.execution.scheduling import run_each
-from bids_qmri.execution.staging import explain, publish_job
+from bids_qmri.execution.staging import explain, publish_unless_finished
 from bids_qmri.imaging.deform import Schedule, unfolded
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_image
@@ -25,8 +25,11 @@ from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.group.inputs import Member
+from bids_qmri.workflows.group.steps import GroupStep
 
-RECORD, SPACE, SUFFIX = "study-template", "study", "studytemplate"
+RECORD = "study-template"
+SPACE = "study"  # in the names of the transforms
+SUFFIX = "studytemplate"
 MEMORY_MB = 1000
 
 
@@ -71,10 +74,8 @@ def _advance(member: Member, shelf: _Shelf, number: int, schedule: Schedule) -> 
 
 
 def _finish(member: Member, shelf: _Shelf, root: Path) -> None:
-    affine, field = (
-        np.load(shelf.folder / f"{member.scan.name} affine.npy"),
-        unfolded(shelf.field(member, len(study.ROUNDS))),
-    )
+    affine = np.load(shelf.folder / f"{member.scan.name} affine.npy")
+    field = unfolded(shelf.field(member, len(study.ROUNDS)))
     write_warp(Warp.from_displacement(affine, field), *transform_paths(root, member.scan.entities, SPACE))
 
 
@@ -126,10 +127,8 @@ def through_study_template(
         "saved": settings.study_template,
         "members": [each.scan.name for each in members],
     }
-    record, entities = (
-        Record(RECORD, "group", fingerprint(paths, details), sources=[each.uri for each in inputs]),
-        {"tpl": template.name},
-    )
+    record = Record(RECORD, "group", fingerprint(paths, details), sources=[each.uri for each in inputs])
+    entities = {"tpl": template.name}
 
     def work(writer: Writer, findings: Findings) -> None:
         with ledger.staging() as scratch:
@@ -140,13 +139,12 @@ def through_study_template(
             SUFFIX,
             {"Description": "Mean GM, WM and CSF fractions of a study, for --study-template", "Units": "fraction"},
         )
-        findings.steps["study_template"] = {"space": template.name}
+        findings.ran(GroupStep.STUDY_TEMPLATE, space=template.name)
         findings.topics.append(
             ("template", "reused" if settings.study_template else f"built from {len(members)} scans")
         )
 
-    if settings.overwrite or not ledger.reusable(RECORD, record.fingerprint):
-        publish_job(ledger, record, entities, work)
+    publish_unless_finished(ledger, record, entities, work, overwrite=settings.overwrite)
     stack = read_image(Writer(ledger.out, entities).path(SUFFIX))
     priors = {name: stack.with_data(np.ascontiguousarray(stack.data[..., n])) for n, name in enumerate(TISSUES)}
     moved = [replace(member, transforms=transform_paths(ledger.out, member.scan.entities, SPACE)) for member in members]

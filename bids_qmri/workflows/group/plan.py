@@ -1,0 +1,94 @@
+"""What the group level finds before it computes: the scans, how they differ, and whether the model fits them."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+from bids_qmri.dataset.derivatives import check_output_folder
+from bids_qmri.dataset.filters import read_filters
+from bids_qmri.dataset.index import SUFFIXES, list_subjects
+from bids_qmri.dataset.names import parse_name
+from bids_qmri.dataset.stored import StoredScan
+from bids_qmri.errors import InputError
+from bids_qmri.progress import track
+from bids_qmri.settings.app import Settings
+from bids_qmri.stats.design import Design
+from bids_qmri.workflows.group.comparability import confounding_warnings, differences
+from bids_qmri.workflows.group.inputs import Places, subject_scans
+from bids_qmri.workflows.group.results import inference, level_sizes
+from bids_qmri.workflows.group.statistics import design_for
+
+log = logging.getLogger(__name__)
+MAP_SUFFIXES = ("R1map", "R2starmap", "PDmap", "M0map", "MTsat", "MTRmap")
+
+
+@dataclass(frozen=True)
+class GroupPlan:
+    """`failures` say why a subject cannot take part. Those `without_maps` were never processed, which is no fault."""
+
+    places: Places
+    scans: list[StoredScan]
+    failures: dict[str, str]
+    without_maps: list[str]
+    design: Design | None
+
+    def describe(self) -> str:
+        """The text of --dry-run."""
+        lines = []
+        for scan in self.scans:
+            classes = "found" if scan.tissues else "to be made"
+            lines.append(f"{scan.name}: {', '.join(scan.maps) or 'no maps'}; tissue classes {classes}")
+        found = differences(self.scans)
+        lines += [each.warning() for each in found]
+        if design := self.design:
+            lines += [f"{name}: {sizes}" for name, sizes in level_sizes(design)]
+            lines += [f"{design.statistic} test with {inference(design)}. {design.meaning}", *design.notes]
+            lines += confounding_warnings(found, design, self.scans)
+        return "\n".join([*lines, *self.failures.values()])
+
+
+def _has_maps(root: Path) -> bool:
+    names = (parse_name(path.name) for path in root.glob("sub-*/**/anat/*.nii*"))
+    return any(name and name.suffix in MAP_SUFFIXES and "space" not in name.entities for name in names)
+
+
+def _locate(raw: Path, out: Path, settings: Settings) -> Places:
+    """The maps come from `--derivatives`; or from the input itself, if that is a derivative with maps."""
+    list_subjects(raw)  # refuses what is no dataset
+    maps = out
+    if settings.derivatives:
+        maps = settings.derivatives.absolute()
+        list_subjects(maps)
+    elif not _has_maps(out) and _has_maps(raw):
+        maps = raw
+    check_output_folder(out, [raw] if maps == out else [raw, maps])
+    return Places(raw, out, maps)
+
+
+def plan_group(bids_dir: Path, out_dir: Path, settings: Settings) -> GroupPlan:
+    """Find the selected scans. A model that cannot be fitted to them is refused here, before any work."""
+    places = _locate(bids_dir.absolute(), out_dir.absolute(), settings)
+    filters = read_filters(settings.bids_filter_file, SUFFIXES)
+    known = sorted({label for root in vars(places).values() if root.is_dir() for label in list_subjects(root)})
+    if missing := [label for label in settings.participant_label if label not in known]:
+        raise InputError(f"There is no sub-{missing[0]} in {places.raw} or {places.maps}. Check --participant-label.")
+    scans: list[StoredScan] = []
+    failures, without_maps = {}, []
+    for label in track(dict.fromkeys(settings.participant_label or known), "Finding maps"):
+        try:
+            found = subject_scans(label, places, settings, filters)
+        except InputError as error:
+            failures[f"sub-{label}"] = str(error)
+            continue
+        scans += found
+        expected = settings.participant_label or (places.out / "logs" / f"sub-{label}").exists()
+        if not found and expected and not settings.session_label:
+            failures[f"sub-{label}"] = f"sub-{label} has no maps. Run the participant level, and read its report."
+        elif not found:
+            log.warning("sub-%s has no maps, and is left out.", label)
+            without_maps.append(f"sub-{label}")
+    if not scans:
+        remedy = next(iter(failures.values()), "Run the participant level first, or give --derivatives.")
+        raise InputError(f"There are no maps in {places.maps}. {remedy}")
+    design = design_for(scans, places.raw, settings) if settings.model else None
+    return GroupPlan(places, scans, failures, without_maps, design)
