@@ -13,6 +13,8 @@ MOVED_MODULES = {
     "workflows.findings": "quality.findings",
     "workflows.importing": "importing.run",
     "workflows.metadata": "tools.metadata",
+    "workflows.participant.alignment": "quality.alignment",
+    "workflows.participant.field_maps": "workflows.participant.transmit",
     "workflows.plain": "tools",
     "workflows.scheduling": "execution.scheduling",
     "workflows.staging": "execution.staging",

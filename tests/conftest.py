@@ -30,3 +30,17 @@ def oblique():
     affine[:3, :3] = Rotation.from_euler("xyz", [12, -7, 21], degrees=True).as_matrix() @ np.diag([-2.0, 1.5, 2.5])
     affine[:3, 3] = [31, -44, -18]
     return affine
+
+
+@pytest.fixture
+def study(tmp_path):
+    """An empty dataset for images of the ellipsoid."""
+    from tests.ellipsoid import Study
+
+    return Study(tmp_path / "raw")
+
+
+@pytest.fixture
+def warned(caplog):
+    """A function that gives the warnings and errors logged so far, as one text."""
+    return lambda: "\n".join(record.getMessage() for record in caplog.records if record.levelno >= 30)

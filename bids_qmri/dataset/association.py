@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 from bids_qmri.dataset.collections import Collection, Contrast, group_by
 from bids_qmri.dataset.fieldmaps import Measurement, TransmitScans, read_transmit, read_unwarping
-from bids_qmri.dataset.names import Entities, comparable, split_contrast, stem
+from bids_qmri.dataset.index import SUFFIXES
+from bids_qmri.dataset.names import Entities, comparable, parse_name, split_contrast, stem
 from bids_qmri.dataset.sidecars import BidsFile, Volume
 from bids_qmri.errors import InputError
 
@@ -52,6 +53,27 @@ def _targets(measurement: Measurement, among: Sequence[BidsFile]) -> set[str]:
     }
 
 
+def _other_targets(measurement: Measurement) -> set[str]:
+    """The suffixes of the other images that IntendedFor names."""
+    names = (parse_name(_stem(text)) for file in measurement.files for text in _texts(file, "IntendedFor"))
+    own = {file.name.suffix for file in measurement.files}
+    return {name.suffix for name in names if name and "sub" in name.entities} - own
+
+
+def _unclaimed(candidates: Sequence[Measurement]) -> list[Measurement]:
+    """Of measurements that name none of the rivals, those least meant for something else.
+
+    One that names only other kinds of image, such as BOLD runs, is not taken. Stale names of qMRI images do not
+    rule it out, and neither does a B0FieldIdentifier that no rival cites, but they count against it.
+    """
+
+    def claims(each: Measurement) -> tuple[bool, bool]:
+        return bool(_other_targets(each)), any(_texts(file, "B0FieldIdentifier") for file in each.files)
+
+    free = [each for each in candidates if not _other_targets(each) or _other_targets(each) & SUFFIXES]
+    return [each for each in free if each.suffix != "B0" or claims(each) == min(map(claims, free))]
+
+
 def choose(
     candidates: Sequence[Measurement], entities: Entities, files: Sequence[BidsFile], rivals: Sequence[BidsFile]
 ) -> Measurement | None:
@@ -62,9 +84,9 @@ def choose(
     own = {file.relative for file in files}
     targets = [(each, _targets(each, rivals)) for each in candidates]
     found = [each for each, named in targets if named & own]
-    found = found or [
-        each for each, named in targets if not named and each.entities.get("ses") in (None, entities.get("ses"))
-    ]
+    found = found or _unclaimed(
+        [each for each, named in targets if not named and each.entities.get("ses") in (None, entities.get("ses"))]
+    )
     for key in MATCHED_ENTITIES:
         label = comparable(key, entities.get(key, ""))
         same = [each for each in found if comparable(key, each.entities.get(key, "")) == label]
@@ -77,19 +99,29 @@ def choose(
     return found[0] if found else None
 
 
+def passed_over(measurement: Measurement, entities: Entities) -> str:
+    """Why `choose` did not take a measurement for the images with these entities, and the remedy."""
+    elsewhere = measurement.entities.get("ses") not in (None, entities.get("ses"))
+    why = "lies in another session" if elsewhere else "is meant for other images"
+    return f"{measurement.files[0]} {why}. To use it, name these images in its IntendedFor"
+
+
 def transmit_scans(
     measurement: Measurement, everything: Sequence[Measurement], dam_degrees: float | None, unwarp: bool
 ) -> TransmitScans:
     """A transmit measurement with its B0 map. If SE/STE images cannot be unwarped, a warning says why."""
     scans = read_transmit(measurement, dam_degrees)
+    scans = replace(scans, notes=(*measurement.notes, *scans.notes))
     if scans.method != "epi" or not unwarp:
         return scans
     rivals = [file for each in everything if each.suffix == "TB1EPI" for file in each.files]
     try:
-        static = choose(
-            [each for each in everything if each.suffix == "B0"], measurement.entities, measurement.files, rivals
-        )
-        return replace(scans, unwarping=read_unwarping(scans.volumes, static))
+        candidates = [each for each in everything if each.suffix == "B0"]
+        static = choose(candidates, measurement.entities, measurement.files, rivals)
+        if static is None and candidates:
+            raise InputError(f"{passed_over(candidates[0], measurement.entities)}.")
+        notes = (*scans.notes, *(static.notes if static else ()))
+        return replace(scans, unwarping=read_unwarping(scans.volumes, static), notes=notes)
     except InputError as reason:
         return replace(scans, notes=(*scans.notes, f"Unwarping of the transmit map was skipped: {reason}"))
 
@@ -103,7 +135,8 @@ def _receive_for(
         named = [
             replace(each, entities={**each.entities, "acq": rest}) for each, token, rest in split if token == wanted
         ]
-        if found := choose(named, entities, [echo.file for echo in contrast.echoes], rivals):
+        run = {key: label for key, label in contrast.echoes[0].file.name.entities.items() if key == "run"}
+        if found := choose(named, {**entities, **run}, [echo.file for echo in contrast.echoes], rivals):
             return found
     return None
 
@@ -131,12 +164,13 @@ def receive_scans(
         )
     if chosen is None:
         incomplete = "The RB1COR scans are incomplete, so no measured receive correction was made."
-        return None, [incomplete] if any(found) else []
-    notes = []
+        if any(found):
+            return None, [incomplete]
+        unused = [] if mode == "none" else candidates[:1]
+        return None, [f"No measured receive correction was made: {passed_over(each, entities)}." for each in unused]
+    notes = list(dict.fromkeys(note for each in found if each for note in each.notes))
     if chosen == "single":
         if mode == "auto" and (len(pairs) < len(found) or len(set(pairs)) > 1):
             notes.append(f"Some contrasts lack RB1COR scans of their own, so {with_body[0].head} serves all.")
         pairs = with_body[:1] * len(collection.contrasts)
-    if any("NORM" in volume.file.words("ImageType") for volume in collection.volumes):
-        notes.append("RB1COR is applied to images that the scanner has normalised already (NORM); consider --rb1 none.")
     return ReceiveScans(chosen, tuple(replace(p, body=None) if chosen == "relative" else p for p in pairs)), notes

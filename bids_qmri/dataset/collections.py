@@ -6,10 +6,21 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from bids_qmri.dataset.names import Entities, Name, comparable, grouping_key, split_contrast, without
+from bids_qmri.dataset.names import (
+    Entities,
+    Name,
+    comparable,
+    grouping_key,
+    named_contrast,
+    named_mt_state,
+    split_contrast,
+    without,
+)
+from bids_qmri.dataset.parts import part
 from bids_qmri.dataset.sidecars import REMEDY, BidsFile, Volume
 from bids_qmri.errors import InputError
 from bids_qmri.models.multiparameter import Weighting, has_decay
+from bids_qmri.quality.constants import nominal_tesla
 
 Item = TypeVar("Item")
 SLOT_ENTITIES = ("echo", "flip", "inv", "mt", "part")
@@ -75,20 +86,9 @@ def group_collections(files: Iterable[BidsFile]) -> list[list[BidsFile]]:
     return group_by(files, lambda file: (file.name.suffix, grouping_key(collection_entities(file.name))))
 
 
-def part(file: BidsFile) -> str:
-    """`mag`, `phase`, `real` or `imag`: from the name, else from ImageType."""
-    if "part" in file.name.entities:
-        return file.name.entities["part"]
-    words = set(file.words("ImageType"))
-    return (
-        "phase" if words & {"P", "PHASE"} else "real" if "REAL" in words else "imag" if "IMAGINARY" in words else "mag"
-    )
-
-
 def field_strength(file: BidsFile) -> float | None:
     """In tesla, rounded to the nominal value."""
-    tesla = Volume(file).optional("MagneticFieldStrength", 0, 30)
-    return tesla and (float(round(tesla)) if abs(tesla - round(tesla)) < 0.12 and tesla > 1 else round(tesla, 2))
+    return nominal_tesla(Volume(file).optional("MagneticFieldStrength", 0, 30))
 
 
 def two_for_one(first: object, second: object, slot: str) -> InputError:
@@ -98,20 +98,23 @@ def two_for_one(first: object, second: object, slot: str) -> InputError:
     )
 
 
-def _mt_state(file: BidsFile) -> bool:
-    claims = {
-        "MTState": file.truth("MTState"),
-        "its mt- entity": {"on": True, "off": False}.get(file.name.entities.get("mt", "").lower()),
-    }
-    if len({claim for claim in claims.values() if claim is not None}) > 1:
+def mt_state(file: BidsFile) -> bool:
+    """Whether the MT pulse was on, by MTState, the mt- entity and the acq- label, which must agree."""
+    acquisition = file.name.entities.get("acq", "")
+    stated = file.truth("MTState")
+    entity = {"on": True, "off": False}.get(file.name.entities.get("mt", "").lower())
+    if {stated, entity} == {True, False}:
         raise InputError(f"{file}: the name says mt-{file.name.entities['mt']}, but MTState says otherwise. {REMEDY}")
-    state = next((claim for claim in claims.values() if claim is not None), None)
-    token = split_contrast(file.name.entities.get("acq", ""))[0]
+    state = entity if stated is None else stated
+    token = split_contrast(acquisition)[0]
     if state is None and token is None and file.name.suffix in ("MPM", "MTS", "MTR"):
         raise InputError(f"{file}: neither an mt- entity nor MTState says whether the MT pulse was on. {REMEDY}")
-    if state is not None and token is not None and state != (token == "MTw"):
-        raise InputError(f"{file}: the name says {token}, but its mt- entity or MTState says otherwise. {REMEDY}")
-    return token == "MTw" if state is None else state
+    named = token == "MTw" if named_mt_state(acquisition) is None else bool(named_mt_state(acquisition))
+    if state is not None and token is not None and state != named:
+        raise InputError(
+            f"{file}: the name says acq-{acquisition}, but its mt- entity or MTState says otherwise. {REMEDY}"
+        )
+    return named if state is None else state
 
 
 def _read_weighting(volume: Volume) -> Weighting:
@@ -129,14 +132,16 @@ def _read_weighting(volume: Volume) -> Weighting:
     if echo_time and repetition_time and echo_time >= repetition_time:
         raise InputError(f"{volume}: EchoTime {echo_time:g} is not below the TR of {repetition_time:g} s. {REMEDY}")
     return Weighting(
-        "", angle and math.radians(angle), repetition_time, (echo_time,) if echo_time else (), _mt_state(file)
+        "", angle and math.radians(angle), repetition_time, (echo_time,) if echo_time else (), mt_state(file)
     )
 
 
 def _slot(volume: Volume) -> tuple[object, ...]:
     """What the name says about a volume's contrast."""
     entities = volume.file.name.entities
-    return split_contrast(entities.get("acq", ""))[0], comparable("flip", entities.get("flip", "")), entities.get("mt")
+    acquisition = entities.get("acq", "")
+    mt = entities.get("mt") or named_mt_state(acquisition)
+    return named_contrast(acquisition), comparable("flip", entities.get("flip", "")), mt
 
 
 def _make_contrast(members: list[tuple[Volume, Weighting]], phases: Sequence[BidsFile]) -> Contrast:
@@ -154,8 +159,8 @@ def _make_contrast(members: list[tuple[Volume, Weighting]], phases: Sequence[Bid
     for same in group_by(echoes, lambda v: (comparable("echo", v.file.name.entities.get("echo", "")), v.index)):
         if len(same) > 1:
             raise two_for_one(same[0], same[1], "echo")
-    by_name = {grouping_key(without(file.name.entities, "part")): file for file in phases}
-    partners = [by_name.get(grouping_key(without(echo.file.name.entities, "part"))) for echo in echoes]
+    by_name = {grouping_key(without(file.name.entities, "part", "run")): file for file in phases}
+    partners = [by_name.get(grouping_key(without(echo.file.name.entities, "part", "run"))) for echo in echoes]
     paired = tuple(replace(echo, file=file) for echo, file in zip(echoes, partners, strict=True) if file)
     weighting = replace(members[0][1], echo_times=tuple(time for _, each in members for time in each.echo_times))
     return Contrast(weighting, echoes, paired if len(paired) == len(echoes) else ())
@@ -209,30 +214,6 @@ def _echo_time_notes(contrasts: Sequence[Contrast]) -> list[str]:
     )
 
 
-def _reconstruction_notes(files: Sequence[BidsFile]) -> list[str]:
-    def split(test: Callable[[BidsFile], object]) -> list[BidsFile]:
-        return [group[0] for group in group_by(files, test)]
-
-    typed = [file for file in files if file.words("ImageType")]
-    corrected = group_by(typed, lambda file: bool({"DIS2D", "DIS3D"} & set(file.words("ImageType"))))
-    if len(corrected) > 1:
-        raise InputError(
-            f"{corrected[0][0]} and {corrected[1][0]}: ImageType says that only one is corrected for gradient "
-            "distortion. Put the corrected copies under a rec- label of their own."
-        )
-    notes = []
-    if len(group_by(typed, lambda file: "NORM" in file.words("ImageType"))) > 1:
-        notes.append(
-            "Only some contrasts were normalised on the scanner (NORM in ImageType); R1 and MTsat will be biased."
-        )
-    slopes = split(lambda file: str(file.get("PhilipsScaleSlope")))
-    if len(slopes) > 1 and not all(file.truth("UsePhilipsFloatNotDisplayScaling") for file in slopes):
-        notes.append(
-            "PhilipsScaleSlope differs between the images, which may not be comparable. Convert with dcm2niix -p y."
-        )
-    return notes
-
-
 def read_collection(files: Sequence[BidsFile]) -> Collection:
     """Roles and parameters of the files of one MPM, MTS, VFA, MTR or MEGRE collection."""
     magnitudes = [file for file in files if part(file) == "mag"]
@@ -258,8 +239,7 @@ def read_collection(files: Sequence[BidsFile]) -> Collection:
             groups.append([(volume, weighting)])
     phases = [file for file in files if part(file) == "phase"]
     contrasts = _name_contrasts([_make_contrast(group, phases) for group in groups])
-    notes = _echo_time_notes(contrasts) + _reconstruction_notes(magnitudes)
-    return Collection(files[0].name.suffix, contrasts, tuple(notes))
+    return Collection(files[0].name.suffix, contrasts, tuple(_echo_time_notes(contrasts)))
 
 
 def read_series(files: Sequence[BidsFile]) -> Series:

@@ -2,16 +2,22 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 
-from bids_qmri.dataset.collections import SLOT_ENTITIES, TIMING_KEYS, group_by, part, two_for_one
+from bids_qmri.dataset.collections import SLOT_ENTITIES, TIMING_KEYS, group_by, two_for_one
 from bids_qmri.dataset.index import STATIC_SUFFIXES, TRANSMIT_METHODS
 from bids_qmri.dataset.names import Entities, comparable, grouping_key, without
+from bids_qmri.dataset.parts import part
+from bids_qmri.dataset.sets import FileSet, Roles, across_runs
 from bids_qmri.dataset.sidecars import REMEDY, BidsFile, Volume
 from bids_qmri.errors import InputError
 
-ROLES = {"TB1AFI": "tr1|tr2", "TB1TFL": "anat|famp", "TB1RFM": "anat|famp", "RB1COR": "head|body"}
+ROLES = {
+    "TB1AFI": "tr1|tr2", "TB1TFL": "anat|famp", "TB1RFM": "anat|famp", "TB1map": "anat|famp", "RB1COR": "head|body",
+}  # fmt: skip
+FROM_MAGNITUDES = ("TB1EPI", "TB1AFI", "TB1DAM", "RB1COR")
+REFERENCE_SUFFIXES = ("B1ref", "magnitude", "magnitude1")  # of the anatomical image of a TB1map
 READOUT_SECONDS = (0.001, 0.2)
 LARGEST_STE_DEGREES = 150  # lists that reach beyond are likely the refocusing angles
 
@@ -23,10 +29,12 @@ class Measurement:
     suffix: str
     entities: Entities
     files: tuple[BidsFile, ...]
+    notes: tuple[str, ...] = ()
 
     def with_role(self, role: str) -> Volume | None:
         """The one file whose `acq-` label starts with `role`, or whose suffix is `role`."""
-        found = [file for file in self.files if role in (_split_role(file)[0], file.name.suffix)]
+        found = [file for file in self.files if role in (split_role(file)[0], file.name.suffix)]
+        found = [file for file in found if _role(file) is not None]
         if len(found) > 1:
             raise two_for_one(found[0], found[1], f"{role} image")
         return Volume(found[0]) if found else None
@@ -73,11 +81,44 @@ class TransmitScans:
         return [*self.volumes, *([self.reference] if self.reference else []), *static]
 
 
-def _split_role(file: BidsFile) -> tuple[str | None, str]:
+def split_role(file: BidsFile) -> tuple[str | None, str]:
     """The role with which the `acq-` label starts, and the tail that pairs files."""
     label = file.name.entities.get("acq", "")
     found = re.match(ROLES.get(file.name.suffix, "(?!)"), label, re.IGNORECASE)
     return (found[0].lower(), label[found.end() :].strip("+")) if found else (None, label)
+
+
+def _role(file: BidsFile) -> Hashable | None:
+    """What a file is within its measurement; None for a phase image that is not needed."""
+    suffix = file.name.suffix
+    if suffix in STATIC_SUFFIXES:
+        return "magnitude" if suffix.startswith("magnitude") else "frequency"
+    if suffix in FROM_MAGNITUDES and part(file) != "mag":
+        return None
+    keys = {"TB1DAM": ("FlipAngle",), "TB1EPI": ("FlipAngle",), "TB1AFI": TIMING_KEYS[2:]}.get(suffix, ())
+    role = split_role(file)[0] or " ".join(str(file.metadata.get(key)) for key in keys)
+    return f"{role} {file.name.entities.get('echo', '')}" if suffix == "TB1EPI" else role
+
+
+def _lacking(own: set[Hashable], everything: set[Hashable]) -> set[Hashable]:
+    """Every measurement has two roles or more; a lone 4D file lists them all."""
+    return everything - own if len(own) == 1 and "[" not in str(*own) else set()
+
+
+def _with_references(measurements: list[Measurement]) -> list[Measurement]:
+    """A magnitude image that no B0 map needs goes to the TB1map with the same entities."""
+    spare = {
+        grouping_key(each.entities): each
+        for each in measurements
+        if all(file.name.suffix in REFERENCE_SUFFIXES for file in each.files)
+    }
+    result, taken = [], []
+    for each in measurements:
+        if each.suffix == "TB1map" and (reference := spare.get(grouping_key(each.entities))):
+            each = replace(each, files=(*each.files, reference.files[0]))
+            taken.append(reference)
+        result.append(each)
+    return [each for each in result if each not in taken]
 
 
 def group_measurements(files: Sequence[BidsFile]) -> list[Measurement]:
@@ -85,10 +126,17 @@ def group_measurements(files: Sequence[BidsFile]) -> list[Measurement]:
 
     def identity(file: BidsFile) -> tuple[str, Entities]:
         suffix = "B0" if file.name.suffix in STATIC_SUFFIXES else file.name.suffix
-        return suffix, without({**file.name.entities, "acq": _split_role(file)[1]}, *SLOT_ENTITIES)
+        return suffix, without({**file.name.entities, "acq": split_role(file)[1]}, *SLOT_ENTITIES)
 
     groups = group_by(files, lambda file: (identity(file)[0], grouping_key(identity(file)[1])))
-    return [Measurement(*identity(group[0]), tuple(group)) for group in groups]
+    named = _with_references([Measurement(*identity(group[0]), tuple(group)) for group in groups])
+    by_suffix = group_by((FileSet(each.suffix, each.entities, each.files) for each in named), lambda each: each.suffix)
+    sets = [
+        each
+        for same in by_suffix
+        for each in (same if same[0].suffix == "TB1map" else across_runs(same, Roles(_role, _lacking)))
+    ]
+    return [Measurement(each.suffix, each.entities, each.files, each.notes) for each in sets]
 
 
 def _magnitudes(measurement: Measurement) -> list[Volume]:
@@ -187,12 +235,24 @@ def _read_scanner_map(measurement: Measurement) -> TransmitScans:
     )
 
 
+def _read_ready_map(measurement: Measurement) -> TransmitScans:
+    references = [file for file in measurement.files if file.name.suffix != "TB1map" or split_role(file)[0] == "anat"]
+    maps = [file for file in measurement.files if file not in references]
+    if len(maps) == 2 and not references:  # a scanner's pair, told apart by part-mag
+        references = [file for file in maps if file.name.entities.get("part") == "mag"][:1]
+        maps = [file for file in maps if file not in references and file.name.entities.get("part") != "phase"]
+        references, maps = (references, maps) if maps else ([], references)
+    if not maps:
+        raise InputError(f"{measurement.files[0]} is an anatomical image without its map. Add the TB1map.")
+    if len(maps) > 1:
+        raise two_for_one(maps[0], maps[1], "TB1map")
+    return TransmitScans("map", (Volume(maps[0]),), reference=Volume(references[0]) if references else None)
+
+
 def read_transmit(measurement: Measurement, dam_degrees: float | None = None) -> TransmitScans:
     """Roles and parameters of a transmit measurement. `dam_degrees` picks a pair out of many double-angle images."""
     if measurement.suffix == "TB1map":
-        if len(measurement.files) > 1:
-            raise two_for_one(measurement.files[0], measurement.files[1], "TB1map")
-        return TransmitScans("map", (Volume(measurement.files[0]),))
+        return _read_ready_map(measurement)
     if measurement.suffix == "TB1DAM":
         return _read_dam(measurement, dam_degrees)
     return {"TB1EPI": _read_epi, "TB1AFI": _read_afi}.get(measurement.suffix, _read_scanner_map)(measurement)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bids_qmri.dataset.filters import Filters, passes, read_filters
 from bids_qmri.dataset.names import IMAGE_EXTENSIONS, Name, parse_name
+from bids_qmri.dataset.parts import with_true_parts
 from bids_qmri.dataset.sidecars import BidsFile, Overrides, applicable, load_file, read_overrides
 from bids_qmri.errors import InputError
 
@@ -22,11 +23,12 @@ TRANSMIT_METHODS = {
     "TB1map": "map",
 }
 STATIC_SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
-SUFFIXES = frozenset((*FLASH_SUFFIXES, *SERIES_SUFFIXES, *TRANSMIT_METHODS, *STATIC_SUFFIXES, "RB1COR", "T1w"))
+SUFFIXES = frozenset((*FLASH_SUFFIXES, *SERIES_SUFFIXES, *TRANSMIT_METHODS, *STATIC_SUFFIXES, "RB1COR", "T1w", "B1ref"))
 ADVICE = {
     "FLASH": "FLASH is a retired suffix: rename the set to flip-1_VFA, flip-2_VFA and so on, without the angle in acq-",
     "B1plus": "B1plus does not say how the field was measured: rename it to TB1EPI, TB1AFI, TB1map or the like",
 }
+FILTERED = "left out by --bids-filter-file"
 MAX_FILES_PER_SUBJECT = 50_000
 
 
@@ -41,6 +43,11 @@ class Dataset:
     filters: Filters = field(default_factory=dict)
     overrides: Overrides = field(default_factory=dict)
 
+    def selects(self, relative: str) -> bool:
+        """Whether a file, by its path from the root, lies in a chosen session or in the subject's own `fmap`."""
+        folder = relative.split("/")[1]
+        return not self.sessions or folder in ("fmap", *(f"ses-{session}" for session in self.sessions))
+
 
 @dataclass(frozen=True)
 class SubjectFiles:
@@ -49,6 +56,7 @@ class SubjectFiles:
     images: list[BidsFile]
     skipped: dict[str, str]
     orphans: list[Name]  # sidecars without an image
+    filtered: list[BidsFile] = field(default_factory=list)  # left out by --bids-filter-file
 
 
 def list_subjects(root: Path, labels: Sequence[str] = ()) -> tuple[str, ...]:
@@ -86,8 +94,8 @@ def open_dataset(
         raise _no_subjects(root)
     names = ((entry, parse_name(entry)) for entry in sorted(os.listdir(root)) if entry.endswith(".json"))  # noqa: PTH208
     sidecars = tuple((root / entry, name) for entry, name in names if name)
-    filters, overrides = read_filters(filter_file, SUFFIXES), read_overrides(metadata_file)
-    return Dataset(root, subjects, sidecars, tuple(sessions), filters, overrides)
+    filters = read_filters(filter_file, SUFFIXES, [root / f"sub-{label}" for label in subjects])
+    return Dataset(root, subjects, sidecars, tuple(sessions), filters, read_overrides(metadata_file))
 
 
 def subject_paths(folder: Path) -> list[Path]:
@@ -118,19 +126,21 @@ def _reason_to_skip(path: Path, name: Name | None, dataset: Dataset) -> str | No
     if name.suffix not in SUFFIXES:
         return ADVICE.get(name.suffix, f"{name.suffix} images are not used")
     if not passes(name, path.parent.name, dataset.filters):
-        return "left out by --bids-filter-file"
+        return FILTERED
     return None
 
 
 def index_subject(dataset: Dataset, label: str) -> SubjectFiles:
-    """A subject's images with their sidecar values. Only names and sidecars are read."""
+    """A subject's images with their sidecar values. Only names and sidecars are read.
+
+    Every session is listed, since a field map may serve another session than its own.
+    """
     named = [(path, parse_name(path.name)) for path in subject_paths(dataset.root / f"sub-{label}")]
-    if dataset.sessions:
-        wanted = {f"ses-{session}" for session in dataset.sessions} | {"fmap"}
-        levels = ((each, each[0].relative_to(dataset.root).parts[1:]) for each in named)
-        named = [each for each, parts in levels if len(parts) == 1 or parts[0] in wanted]
     own = [(path, name) for path, name in named if name and name.extension == ".json"]
-    images, skipped, inherited = [], {}, set()
+    images: list[BidsFile] = []
+    filtered: list[BidsFile] = []
+    skipped = {}
+    inherited = set()
     for path, name in named:
         if not path.name.endswith(IMAGE_EXTENSIONS):
             continue
@@ -138,8 +148,8 @@ def index_subject(dataset: Dataset, label: str) -> SubjectFiles:
         inherited |= {sidecar for sidecar, _ in sidecars}
         if reason := _reason_to_skip(path, name, dataset):
             skipped[path.relative_to(dataset.root).as_posix()] = reason
-        elif name:
-            images.append(load_file(path, dataset.root, name, sidecars, dataset.overrides))
+        if name and reason in (None, FILTERED):
+            (filtered if reason else images).append(load_file(path, dataset.root, name, sidecars, dataset.overrides))
     orphans = {path: name for path, name in own if path not in inherited and name.suffix in SUFFIXES}
     skipped |= {path.relative_to(dataset.root).as_posix(): "a sidecar without an image" for path in orphans}
-    return SubjectFiles(images, skipped, list(orphans.values()))
+    return SubjectFiles(with_true_parts(images), skipped, list(orphans.values()), filtered)

@@ -40,6 +40,16 @@ class Job:
         """Inputs and outputs, as topics with their text."""
         return []
 
+    @property
+    def loaded_volumes(self) -> list[Volume]:
+        """The inputs that are in memory together."""
+        return self.volumes
+
+    @property
+    def parts(self) -> tuple["Job", ...]:
+        """The jobs whose outputs this one combines."""
+        return ()
+
 
 @dataclass(frozen=True, kw_only=True)
 class FailedJob(Job):
@@ -73,6 +83,8 @@ def _describe_transmit(scans: TransmitScans) -> str:
         parts.append(f"angle {_listed(scans.angles, 180 / math.pi)} deg")
     if scans.times:
         parts.append(f"{'mixing time' if scans.method == 'epi' else 'TR'} {_listed(scans.times)} ms")
+    if scans.method == "map" and scans.reference:
+        parts.append(f"registered through {scans.reference.file.path.name}")
     if scans.unwarping:
         parts.append(f"unwarped with {scans.unwarping.field.maps[0].file.path.name}")
     return "; ".join(parts)
@@ -170,6 +182,20 @@ class RunsJob(Job):
     @property
     def volumes(self) -> list[Volume]:
         return [volume for run in self.runs for volume in run.volumes]
+
+    @property
+    def loaded_volumes(self) -> list[Volume]:
+        return []
+
+    @property
+    def parts(self) -> tuple[Job, ...]:
+        return self.runs
+
+    @property
+    def independent(self) -> bool:
+        """Whether no two runs share an echo."""
+        echoes = [echo for run in self.runs for echo in run.collection.volumes]
+        return len(set(echoes)) == len(echoes)
 
     def describe(self) -> list[tuple[str, str]]:
         return [("runs", ", ".join(run.name for run in self.runs)), ("maps", "combined by their errors")]

@@ -1,15 +1,21 @@
 """From planned volumes to images."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePosixPath
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.sidecars import REMEDY, Volume
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import load_header, placement_warning, read_grid, read_image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.parallel import map_chunks, map_threads
+from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.quality.voxels import Clipping, find_clipping, refuse_phase
 
 LARGEST_SHEAR = 1e-3  # cosine between voxel axes
 
@@ -52,10 +58,50 @@ def load_volumes(volumes: Sequence[Volume]) -> list[Image]:
     ]
 
 
+def _on_one_grid(images: Sequence[Image]) -> list[FloatArray]:
+    return [resample(image, images[0].grid, order=3).data for image in images]
+
+
+def _stacked(arrays: Sequence[FloatArray]) -> FloatArray:
+    stack = np.empty((*arrays[0].shape, len(arrays)), np.float32)
+    map_chunks(lambda a, b: np.stack([array[a:b] for array in arrays], -1, out=stack[a:b]), len(stack), 1)
+    return stack
+
+
 def load_stack(volumes: Sequence[Volume]) -> Image:
     """Volumes of one acquisition as (x, y, z, volume), on the grid of the first."""
     images = load_volumes(volumes)
-    arrays = [resample(image, images[0].grid, order=3).data for image in images]
-    stack = np.empty((*arrays[0].shape, len(arrays)), np.float32)
-    map_chunks(lambda a, b: np.stack([array[a:b] for array in arrays], -1, out=stack[a:b]), len(stack), 1)
-    return images[0].with_data(stack)
+    return images[0].with_data(_stacked(_on_one_grid(images)))
+
+
+@dataclass(frozen=True)
+class Signals:
+    """A checked stack (x, y, z, volume) that still holds its clipped values."""
+
+    stack: Image
+    clipping: Clipping
+
+    def volume(self, index: int) -> Image:
+        return self.stack.with_data(np.ascontiguousarray(self.stack.data[..., index]))
+
+    def unclipped(self, index: int) -> Image:
+        """A volume with NaN where it is clipped."""
+        image = self.volume(index)
+        return image.with_data(np.where(image.data >= self.clipping.ceilings[index], np.float32(np.nan), image.data))
+
+
+def load_signals(volumes: Sequence[Volume], findings: Findings, may_be_signed: bool = False) -> Signals:
+    """The volumes of one acquisition whose values are to be fitted, with every check on their voxels made."""
+    images, names = load_volumes(volumes), [str(volume) for volume in volumes]
+    arrays = _on_one_grid(images)
+    if not (abs(arrays[0]) > 0).any():
+        raise InputError(f"{names[0]} has no signal. Convert the series again.")
+    refuse_phase(arrays, names, may_be_signed)
+    clipping = find_clipping(arrays)
+    if clipping:
+        clipped = names[int(np.isfinite(clipping.ceilings).argmax())]
+        findings.warn(*clipping.notes(clipped))
+        findings.measures.clipped_share[PurePosixPath(clipped).name] = clipping.share
+        findings.applied(Correction.CLIPPING, "values at the scanner's ceiling were left out")
+        findings.ran(Step.CLIPPING)
+    return Signals(images[0].with_data(_stacked(arrays)), clipping)

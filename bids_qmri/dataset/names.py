@@ -17,6 +17,7 @@ OLD_SUFFIXES = {"B1minus": "RB1COR"}
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 _ENTITY = re.compile(r"([a-zA-Z0-9]+)-([a-zA-Z0-9+]+)")
 _CONTRAST = re.compile("PDw|T1w|MTw")
+_MT_STATE = re.compile("mt(on|off)", re.IGNORECASE)  # as names had it before the mt- entity
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,26 @@ def without(entities: Entities, *keys: str) -> dict[str, str]:
     return {key: label for key, label in entities.items() if key not in keys and label}
 
 
+def named_mt_state(acquisition: str) -> bool | None:
+    """Whether an `acq-` label says MTon or MToff; None if neither."""
+    found = _MT_STATE.search(acquisition)
+    return found[1].lower() == "on" if found else None
+
+
 def split_contrast(acquisition: str) -> tuple[str | None, str]:
-    """The last whole PDw, T1w or MTw in an `acq-` label, and the rest of the label."""
-    found = list(_CONTRAST.finditer(acquisition))
+    """The last whole PDw, T1w or MTw in an `acq-` label, and the rest. MTon stands for MTw, and MToff for PDw."""
+    older = {True: "MTw", False: "PDw", None: None}[named_mt_state(acquisition)]
+    rest = _MT_STATE.sub("", acquisition)
+    found = list(_CONTRAST.finditer(rest))
     if not found:
-        return None, acquisition
-    return found[-1][0], (acquisition[: found[-1].start()] + acquisition[found[-1].end() :]).strip("+")
+        return older, rest.strip("+") if older else rest
+    return found[-1][0], (rest[: found[-1].start()] + rest[found[-1].end() :]).strip("+")
+
+
+def named_contrast(acquisition: str) -> str | None:
+    """The contrast that an `acq-` label claims. MToff alone claims none, since it may be PDw or T1w."""
+    alone = named_mt_state(acquisition) is False and not _CONTRAST.search(_MT_STATE.sub("", acquisition))
+    return None if alone else split_contrast(acquisition)[0]
 
 
 def carried_over(entities: Entities) -> dict[str, str]:

@@ -11,6 +11,7 @@ from typing import Any
 from bids_qmri.dataset.names import Name, grouping_key
 from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_json, read_toml
+from bids_qmri.quality.vendor import words
 
 Overrides = Mapping[str, Mapping[str, Any]]  # file-name pattern: values
 REMEDY = "Correct the sidecar, or give the value with --metadata."
@@ -48,9 +49,7 @@ class BidsFile:
 
     def words(self, key: str) -> list[str]:
         """A list such as ImageType in upper case, whether it is stored as a list or as joined text."""
-        value = self.get(key)
-        text = "\\".join(map(str, value)) if isinstance(value, list) else str(value or "")
-        return [word.strip() for word in text.upper().translate(str.maketrans("/_,", "\\\\\\")).split("\\") if word]
+        return words(self.get(key))
 
     def truth(self, key: str) -> bool | None:
         """True or False from a boolean, on or off, 1 or 0."""

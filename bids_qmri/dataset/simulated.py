@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_qmri.anatomy.synthetic import Sample, SyntheticHead, random_pose, scanner_grid
+from bids_qmri.arrays import Values
 from bids_qmri.files import write_json, write_table, write_text
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import write_image
@@ -37,7 +38,7 @@ class Simulation:
     transmit: str = "epi"  # or afi
 
 
-def contrast_signal(truth: Sample, contrast: Weighting) -> np.ndarray:
+def contrast_signal(truth: Sample, contrast: Weighting) -> Values:
     """A contrast at TE = 0, before any receive field."""
     saturation = MTModel().saturation(truth.mt_saturation / 100, truth.b1) if contrast.mt_pulse else 0.0
     return flash_signal(
@@ -99,7 +100,7 @@ class SimulatedVisit:
         signals = afi_signals(GAIN * truth.pd * truth.head_coil, truth.r1, truth.b1 * math.radians(55), times)
         for number, (signal, time) in enumerate(zip(signals, times, strict=True), 1):
             sidecar = {"FlipAngle": 55, "RepetitionTimeExcitation": time}
-            self._save(f"fmap/acq-tr{number}_TB1AFI", abs(self._noisy(signal, 4)), self.field_grid, sidecar)
+            self._save(f"fmap/acq-tr{number}_TB1AFI", abs(self._noisy(np.asarray(signal), 4)), self.field_grid, sidecar)
 
     def _write_epi(self, pose: np.ndarray) -> None:
         grid, readout, mixing, times = self.field_grid, 0.014, 0.034, (0.005, 0.00746)

@@ -1,5 +1,6 @@
 """The inputs of the spoiling simulation, from a sidecar and the settings. Settings win."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_json
 from bids_qmri.models.spoiling import SpoilingProtocol, SpoilingTissue
+from bids_qmri.quality.constants import nominal_tesla, spoiling_notes
 from bids_qmri.settings.spoiling import SpoilingCommandSettings, SpoilingSettings
 
+log = logging.getLogger(__name__)
 SPOILING_KEYS = ("SpoilingRFPhaseIncrement", "SpoilingGradientMoment", "SpoilingGradientDuration")
 MAX_AMPLITUDE = 2000.0  # mT/m, above the strongest small-bore gradients
 MAX_RANGE_VALUES = 200
@@ -106,5 +109,9 @@ def standalone_inputs(settings: SpoilingCommandSettings) -> tuple[SpoilingProtoc
             if parse_number(values[0]) != parse_number(values[-1]):
                 raise InputError(f"{source} disagree on {key}. The simulation takes one spoiler for both.")
             merged[key] = values[0]
+    if sidecars:
+        tesla = nominal_tesla(_number(sidecars[0][0], "MagneticFieldStrength", sidecars[0][1], 0, 30, "tesla"))
+        for note in spoiling_notes(tesla or 3, settings):
+            log.warning("%s", note)
     radians = (math.radians(angles[0]), math.radians(angles[1]))
     return spoiling_inputs(radians, (times[0], times[-1]), merged, source, settings)

@@ -9,10 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from bids_qmri.arrays import Mask
 from bids_qmri.errors import InputError
+from bids_qmri.fields.ready_map import MapUnit, map_unit, measured_voxels
 from bids_qmri.fields.static import unwarp
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import fill_holes
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.smooth_field import smooth_and_extend
@@ -48,9 +51,15 @@ def _raw_field(b1: Image, weight: np.ndarray, reference: Image | None) -> RawFie
 
 
 def measure_stimulated_echo(
-    spin: Image, stimulated: Image, angles: Sequence[float], mixing_time: float, t1: float, source: str
+    spin: Image,
+    stimulated: Image,
+    angles: Sequence[float],
+    mixing_time: float,
+    t1: float,
+    source: str,
+    left_out: Mask | None = None,
 ) -> RawField:
-    """SE/STE mapping from two stacks (x, y, z, angle)."""
+    """SE/STE mapping from two stacks (x, y, z, angle). `left_out` marks pairs not to use, such as clipped ones."""
     reference = spin.with_data(np.sqrt((spin.data**2).sum(-1)))
     weight = _signal_weight(reference)
     head = weight > 0.3
@@ -58,6 +67,8 @@ def measure_stimulated_echo(
         raise InputError(f"{source} has no signal. Convert the series again.")
     if np.median(stimulated.data[head].sum(-1) - spin.data[head].sum(-1)) > 0:
         raise InputError(f"{source}: the stimulated echoes are brighter than the spin echoes. Swap echo-1 and echo-2.")
+    if left_out is not None:
+        spin = spin.with_data(np.where(left_out, np.float32(np.nan), spin.data))
     fit = transmit.fit_stimulated_echo(spin.data, stimulated.data, angles, mixing_time, t1)
     backwards = transmit.fit_stimulated_echo(spin.data[head], stimulated.data[head], angles[::-1], mixing_time, t1)
     scatter, scatter_backwards = np.nanmedian(fit.sd[head]), np.nanmedian(backwards.sd)
@@ -104,14 +115,32 @@ def measure_scanner_map(values: Image, method: str, angle: float, reference: Ima
 
 
 def measure_ready_map(values: Image, source: str) -> tuple[RawField, str]:
-    """A finished map, and whether its median shows it to be a `ratio` or in `percent`."""
-    field = _raw_field(values.with_data(abs(values.data)), np.ones(()), None)
-    for unit, scale in (("ratio", 1), ("percent", 100)):
-        if 0.3 < field.median / scale < 2:
-            return replace(field, b1=field.b1.with_data(field.b1.data / np.float32(scale))), unit
-    raise InputError(
-        f"{source} has a median of {field.median:.3g}, neither a ratio nor percent. Convert it to percent of nominal."
-    )
+    """A finished map without a sidecar, and whether its median shows it to be a `ratio` or in `percent`."""
+    field, unit = read_ready_map(values, source)
+    return field, unit.name
+
+
+def read_ready_map(
+    values: Image,
+    source: str,
+    units: str = "",
+    flip_angle: float | None = None,
+    anatomy: Image | None = None,
+) -> tuple[RawField, MapUnit]:
+    """A finished map with its sidecar's `units` and nominal angle (radians), judged in the object of `anatomy`."""
+    values = values.with_data(abs(values.data))
+    inside = None
+    if anatomy is not None:
+        body = anatomy.with_data(fill_holes(_signal_weight(anatomy) > 0).astype(np.float32))
+        inside = resample(body, values.grid, fill=0).data > 0.5
+    field = _raw_field(values, measured_voxels(values, inside), None)
+    if not field.weight.any():
+        raise InputError(
+            f"{source} does not overlap the images: it has no value in the object. Check that it belongs to them "
+            "(IntendedFor), or go without it by --b1."
+        )
+    unit = map_unit(field.median, units, flip_angle, source)
+    return replace(field, b1=values.with_data(field.b1.data / np.float32(unit.nominal))), unit
 
 
 def unwarped(field: RawField, frequency: Image, axis: int, seconds: float) -> RawField:

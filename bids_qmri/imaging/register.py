@@ -180,6 +180,11 @@ class Pyramid:
         finest = float(np.median(self.grid.voxel_size))
         return self.at(finest * 2 ** max(0, int(np.log2((self.grid.voxel_size * self.grid.shape).max() / 30 / finest))))
 
+    def body(self) -> Image:
+        """A coarse mask of the object."""
+        level = self.overview()
+        return level.with_data(level.data > SIGNAL_SHARE)
+
     def centre(self) -> np.ndarray:
         """The middle of the object, in the world."""
         level = self.overview()

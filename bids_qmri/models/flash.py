@@ -5,11 +5,11 @@ Helms et al. 2008 (MRM 59:667 and 60:1396). `b1` is the actual flip angle over t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-Values = Any  # a float, or an array that broadcasts
+from bids_qmri.arrays import Values
+
 MT_B1_CONSTANTS = {"helms": 0.4, "lipp": 1.2}
 
 

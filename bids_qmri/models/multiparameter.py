@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from bids_qmri.models.decay import decay_errors, fit_decay
+from bids_qmri.arrays import FloatArray
+from bids_qmri.models.decay import Decay, DecayErrors, decay_errors, fit_decay
+from bids_qmri.models.fitted import FittedMaps
 from bids_qmri.models.flash import MTModel, Values, mt_ratio, variable_angle
 from bids_qmri.parallel import map_chunks
 
@@ -72,13 +75,14 @@ class FitOptions:
     r2star_fit: str = "wls1"
     small_angle: bool = False
     mt_model: MTModel = field(default_factory=MTModel)
-    correct_r1: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    correct_r1: Callable[[Values, Values], Values] | None = None
     b1_only_for: tuple[str, ...] = ("R1map", "M0map", "MTsat")
 
 
 def solve_maps(s0: np.ndarray, protocol: Sequence[Weighting], b1: Values, options: FitOptions) -> dict[str, np.ndarray]:
     """R1map, M0map, MTsat and MTRmap, as far as possible, from one signal per contrast. MTw comes last."""
-    wanted, maps = possible_maps(protocol), {}
+    wanted = possible_maps(protocol)
+    maps: dict[str, Values] = {}
     angles = [contrast.flip_angle or math.nan for contrast in protocol]
     times = [contrast.repetition_time or math.nan for contrast in protocol]
     plain = sum(not contrast.mt_pulse for contrast in protocol)
@@ -95,49 +99,58 @@ def solve_maps(s0: np.ndarray, protocol: Sequence[Weighting], b1: Values, option
     if "MTRmap" in wanted:
         partner = next(index for index in range(plain) if protocol[index].same_excitation(protocol[-1]))
         maps["MTRmap"] = mt_ratio(s0[partner], s0[-1])
-    return maps
+    return {name: np.asarray(values) for name, values in maps.items()}
+
+
+def _standard_errors(
+    maps: dict[str, FloatArray], decay: Decay, errors: DecayErrors, solve: Callable[[FloatArray], dict[str, FloatArray]]
+) -> dict[str, FloatArray]:
+    """The errors of the TE = 0 signals, propagated through the maps' derivatives by them."""
+    steps = 1 + DERIVATIVE_STEP * np.eye(len(decay.s0), dtype=np.float32)
+    nudged = [solve(decay.s0 * step[:, None]) for step in steps]
+    return {
+        name: errors.standard_error(np.stack([each[name] - values for each in nudged]) / DERIVATIVE_STEP)
+        for name, values in maps.items()
+    }
 
 
 def fit_voxels(
-    echoes: np.ndarray,
+    echoes: FloatArray,
     protocol: Sequence[Weighting],
     b1: Values,
     options: FitOptions,
     with_errors: bool = True,
-    least_noise_sd: np.ndarray | None = None,
-) -> dict[str, np.ndarray]:
-    """Fit a chunk of echoes (echoes, voxels).
-
-    Keys are map suffixes, `S0 <contrast>`, `error <map>`, `residual <contrast>`.
-    """
+    least_noise_sd: FloatArray | None = None,
+) -> FittedMaps[FloatArray]:
+    """Fit a chunk of echoes (echoes, voxels)."""
     times = [contrast.echo_times for contrast in protocol]
+    names = [contrast.name for contrast in protocol]
+    solve = partial(solve_maps, protocol=protocol, b1=b1, options=options)
+    errors, residuals = {}, {}
     with np.errstate(all="ignore"):
         decay = fit_decay(echoes, times, options.r2star_fit) if has_decay(protocol) else None
         s0 = decay.s0 if decay else np.where(echoes > 0, echoes, np.float32(np.nan))
-        maps = solve_maps(s0, protocol, b1, options)
-        results = maps | {f"S0 {contrast.name}": signal for contrast, signal in zip(protocol, s0, strict=True)}
-        if decay:
-            results["R2starmap"] = decay.r2star
+        maps = solve(s0)
         if decay and with_errors and has_errors(protocol):
-            errors = decay_errors(echoes, times, decay, options.r2star_fit, least_noise_sd)
-            results["error R2starmap"] = np.sqrt(errors.r2star_variance)
-            results |= {f"residual {c.name}": sd for c, sd in zip(protocol, errors.residual_sd, strict=True)}
-            steps = 1 + DERIVATIVE_STEP * np.eye(len(s0), dtype=np.float32)
-            nudged = [solve_maps(s0 * step[:, None], protocol, b1, options) for step in steps]
-            for name, values in maps.items():
-                slopes = np.stack([each[name] - values for each in nudged]) / DERIVATIVE_STEP
-                results[f"error {name}"] = errors.standard_error(slopes)
-    for values in results.values():
+            sampling = decay_errors(echoes, times, decay, options.r2star_fit, least_noise_sd)
+            errors = {"R2starmap": np.sqrt(sampling.r2star_variance)} | _standard_errors(maps, decay, sampling, solve)
+            residuals = dict(zip(names, sampling.residual_sd, strict=True))
+    if decay:
+        maps["R2starmap"] = decay.r2star
+    fitted = FittedMaps(maps, errors, dict(zip(names, s0, strict=True)), residuals)
+    for values in fitted.values():
         if (infinite := np.isinf(values)).any():
             values[infinite] = np.nan
-    return results
+    return fitted
 
 
 def collect_chunks(
-    fit_chunk: Callable[[int, int], dict[str, np.ndarray]], length: int, size: int
-) -> dict[str, np.ndarray]:
+    fit_chunk: Callable[[int, int], dict[str, FloatArray]], length: int, size: int
+) -> FittedMaps[FloatArray]:
     """Run `fit_chunk(start, stop)` in threads and join its arrays along their first axis."""
-    results = {name: np.empty((length, *part.shape[1:]), np.float32) for name, part in fit_chunk(0, 1).items()}
+    first = fit_chunk(0, 1)
+    shapes = first if isinstance(first, FittedMaps) else FittedMaps(first, {}, {}, {})
+    results = shapes.apply(lambda part: np.empty((length, *part.shape[1:]), np.float32))
 
     def store(start: int, stop: int) -> None:
         for name, part in fit_chunk(start, stop).items():
@@ -148,19 +161,19 @@ def collect_chunks(
 
 
 def fit_maps(
-    echoes: np.ndarray,
+    echoes: FloatArray,
     protocol: Sequence[Weighting],
-    b1: np.ndarray | None = None,
+    b1: FloatArray | None = None,
     options: FitOptions | None = None,
     with_errors: bool = True,
-) -> dict[str, np.ndarray]:
-    """Fit registered echoes of shape (echoes, ...), in threads. The keys are those of `fit_voxels`."""
+) -> FittedMaps[FloatArray]:
+    """Fit registered echoes of shape (echoes, ...), in threads."""
     flat = np.asarray(echoes, np.float32).reshape(len(echoes), -1)
     field = None if b1 is None else np.broadcast_to(np.asarray(b1, np.float32), echoes.shape[1:]).reshape(-1)
 
-    def fit_chunk(start: int, stop: int) -> dict[str, np.ndarray]:
+    def fit_chunk(start: int, stop: int) -> FittedMaps[FloatArray]:
         local_b1 = 1.0 if field is None else field[start:stop]
         return fit_voxels(flat[:, start:stop], protocol, local_b1, options or FitOptions(), with_errors)
 
-    results = collect_chunks(fit_chunk, flat.shape[1], VOXELS_PER_CHUNK)
-    return {name: values.reshape(echoes.shape[1:]) for name, values in results.items()}
+    fitted = collect_chunks(fit_chunk, flat.shape[1], VOXELS_PER_CHUNK)
+    return fitted.apply(lambda values: values.reshape(echoes.shape[1:]))

@@ -5,10 +5,12 @@ voxel needs no starting value and no exponential: a scan finds the best region, 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_qmri.arrays import Mask
 from bids_qmri.errors import InputError
 from bids_qmri.parallel import kernel, map_chunks
 
@@ -17,6 +19,7 @@ Terms = Callable[[np.ndarray], list[np.ndarray]]  # constants (nodes, 1) to the 
 SCAN_STEP = 32
 NODES = 64 * SCAN_STEP + 1
 VOXELS_PER_CHUNK = 8192
+MOST_PATTERNS = 256  # of missing images, each of which needs tables of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +167,26 @@ def _fit(signal: np.ndarray, times: np.ndarray, terms: Terms, polarities: int = 
 
     map_chunks(fit, len(flat), VOXELS_PER_CHUNK)
     return RelaxationFit(*maps.reshape(5, *signal.shape[:-1])[: 3 + width])
+
+
+def fit_known_samples(fit: Callable[[np.ndarray, Mask], RelaxationFit], signal: np.ndarray) -> RelaxationFit:
+    """Fit each voxel of `signal` (..., images) to those of its values that are not NaN.
+
+    `fit(values, used)` fits voxels that share the images `used`. Voxels with too few values stay NaN.
+    """
+    flat = signal.reshape(-1, signal.shape[-1])
+    result = fit(flat, np.ones(flat.shape[1], bool))
+    known = np.isfinite(flat)
+    gaps = np.flatnonzero(known.any(1) & ~known.all(1))
+    patterns, members, counts = np.unique(known[gaps], axis=0, return_inverse=True, return_counts=True)
+    for index in np.argsort(-counts, kind="stable")[:MOST_PATTERNS]:
+        voxels = gaps[members.ravel() == index]
+        with suppress(InputError):
+            for name, values in vars(fit(flat[voxels][:, patterns[index]], patterns[index])).items():
+                if values is not None:
+                    getattr(result, name)[voxels] = values
+    shaped = {name: values.reshape(signal.shape[:-1]) for name, values in vars(result).items() if values is not None}
+    return RelaxationFit(**shaped)
 
 
 def fit_inversion_recovery(

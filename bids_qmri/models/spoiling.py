@@ -147,7 +147,7 @@ def derive_coefficients(
     r1, _ = dual_angle(pdw, t1w, protocol.flip_angles, protocol.repetition_times, b1, small_angle)
     if not (np.isfinite(r1) & (r1 > 0)).all():
         raise InputError("The simulated PDw and T1w signals give no T1. Check their flip angles and repetition times.")
-    lines = [np.polyfit(1 / apparent, true, 1) for apparent, true in zip(r1, t1, strict=True)]
+    lines = [np.polyfit(1 / apparent, true, 1) for apparent, true in zip(np.asarray(r1), t1, strict=True)]
     slope, intercept = map(tuple, np.polyfit(tissue.b1, np.array(lines), 2).T.tolist())
     corrected = SpoilingCoefficients(intercept, slope).correct(r1, b1)
     before, after = (float(100 * np.sqrt(np.mean((1 / (rate * t1) - 1) ** 2))) for rate in (r1, corrected))

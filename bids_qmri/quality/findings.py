@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+from bids_qmri.quality.measures import Measures, stored
+
 log = logging.getLogger(__name__)
 
 
@@ -27,9 +29,16 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     corrections: dict[str, tuple[bool, str]] = field(default_factory=dict)
     steps: dict[str, dict[str, Any]] = field(default_factory=dict)
-    quality: dict[str, Any] = field(default_factory=dict)
+    measures: Measures = field(default_factory=Measures)
     figures: list[Figure] = field(default_factory=list)
     topics: list[tuple[str, str]] = field(default_factory=list)
+    _stored: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def quality(self) -> dict[str, Any]:
+        """The measures as they are stored."""
+        self._stored |= stored(self.measures)
+        return self._stored
 
     def warn(self, *warnings: str) -> None:
         for warning in warnings:
@@ -42,7 +51,7 @@ class Findings:
         self.steps[step.value] = values
 
     def applied(self, correction: str, how: str) -> None:
-        self.corrections[correction] = True, how
+        self.corrections[str(correction)] = True, how
 
     def omitted(self, correction: str, why: str) -> None:
-        self.corrections[correction] = False, why
+        self.corrections[str(correction)] = False, why

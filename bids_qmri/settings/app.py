@@ -58,7 +58,8 @@ class _Core:
 
     b1: str = option("auto", "transmit field; auto takes the measured map, else UNICORT for a brain", group=FIELDS,
                      choices=("auto", "epi", "afi", "dam", "tfl", "rfm", "map", "unicort", "none"))
-    b1_fwhm: float = option(8.0, "smoothing of a measured transmit field", group=FIELDS, limits=(0, 50), metavar="MM")
+    b1_fwhm: float | None = option(None, "smoothing of the transmit field (default: 8, and none for a TB1map)",
+                                   group=FIELDS, limits=(0, 50), metavar="MM")
     b1_median_range: tuple[float, ...] = option((60.0, 140.0), "a transmit field whose median lies outside is refused",
                                                 group=FIELDS, lengths=(2,), limits=(0, 1000), metavar="PERCENT")
     b1_epi_t1: float | None = option(None, "T1 that SE/STE mapping assumes (default: 1.192 at 3 T, 1.633 at 7 T)",

@@ -1,5 +1,6 @@
 """T1, T2 and diffusion maps from plain files."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,20 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.plain import beside, read_numbers, sidecar_series
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.formats import read_series
 from bids_qmri.imaging.image import Image
 from bids_qmri.models import relaxometry
+from bids_qmri.quality.values import object_notes
+from bids_qmri.quality.voxels import in_object, is_signed
 from bids_qmri.settings.series import DiffusionSettings, FitSettings, T1Settings, T2Settings
 from bids_qmri.tools.files import Outputs, read_mask
+from bids_qmri.tools.signals import checked_signals, warn
 
 log = logging.getLogger(__name__)
 TR_KEYS = ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation")
 
 
 def _fit_and_write(
-    fit: Callable[[np.ndarray], relaxometry.RelaxationFit],
+    fit: Callable[[FloatArray, Mask], relaxometry.RelaxationFit],
     series: Image,
     paths: Sequence[Path],
     folder: Path,
@@ -33,16 +38,20 @@ def _fit_and_write(
     if settings.clip and low >= high:
         raise InputError("--clip takes a largest value, or a smallest and then a larger one.")
     mask = read_mask(settings, series)
-    found = fit(series.data[mask])
-    value, failed = found.value, int(np.isnan(found.value).sum())
+    signal = series.data[mask]
+    found = relaxometry.fit_known_samples(fit, signal)
+    value = found.value
+    failed = int(np.isnan(value).sum())
     if failed == len(value):
         raise InputError(f"No voxel follows {model}. Check the order of the images, and of their parameters.")
     log.info("%d of %d voxels have no optimum and are NaN.", failed, len(value))
+    warn(object_notes(name, value[in_object(np.fmax.reduce(abs(signal), axis=-1))]))
     if settings.clip:
         details["ClippedVoxels"] = int(((value < low) | (value > high)).sum())
         log.info("%d voxels were clipped.", details["ClippedVoxels"])
         value = np.clip(value, low, high)
-    units, maps = "mm^2/s" if name == "ADC" else "s", {}
+    units = "mm^2/s" if name == "ADC" else "s"
+    maps = {}
     for label, values, unit in (
         (name, value, units),
         ("standard_error", found.standard_error, units),
@@ -57,6 +66,11 @@ def _fit_and_write(
     Outputs(paths, settings, f"Least squares of {model}").maps(folder, series, maps, **details)
 
 
+def _of_images(values: Sequence[float], used: Mask) -> list[float]:
+    """The values of the images in use. A list of the wrong length is left for the fit to refuse."""
+    return list(itertools.compress(values, used)) if len(values) == len(used) else list(values)
+
+
 def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
     """Inversion recovery if there are inversion times, else variable TR."""
     series = read_series(paths, settings)
@@ -65,19 +79,24 @@ def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
     repetitions *= series.data.shape[3] if len(repetitions) == 1 else 1
     if not inversions and not repetitions:
         raise InputError(f"{paths[0]} has no times in a sidecar. Give --inversion-times or --repetition-times.")
-    if inversions and not settings.signed and np.nanmin(series.data) < -0.1 * np.nanmax(series.data):
-        raise InputError(f"{paths[0]}: the images have negative values, so they are no magnitudes. Add --signed.")
-    if inversions and settings.signed and np.nanmin(series.data) >= 0:
-        log.warning("--signed is given, but no value is negative. If these are magnitudes, T1 will be wrong.")
+    series = checked_signals(series, paths, may_be_signed=bool(inversions))
+    negative = bool(inversions) and is_signed(list(np.moveaxis(series.data, -1, 0)))
+    if negative and not settings.signed:
+        log.info("The images are negative in the object, so they are fitted as signed.")
+    if inversions and settings.signed and not negative:
+        log.warning("--signed is given, but the object is not negative. If these are magnitudes, T1 will be wrong.")
     if inversions and not repetitions:
         log.info("No repetition time is given, so it is taken to be the same for all images.")
     if not inversions and (angles := set(sidecar_series(paths, ["FlipAngle"], 360)) - {90, 180}):
         raise InputError(f"{paths[0]}: variable TR needs 90 degree pulses, but a FlipAngle is {angles.pop():g}.")
 
-    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
+    def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
+        delays, repeats = (_of_images(times, used) for times in (inversions, repetitions))
         if inversions:
-            return relaxometry.fit_inversion_recovery(signal, inversions, repetitions or None, not settings.signed)
-        return relaxometry.fit_saturation_recovery(signal, repetitions)
+            return relaxometry.fit_inversion_recovery(
+                signal, delays, repeats or None, not (negative or settings.signed)
+            )
+        return relaxometry.fit_saturation_recovery(signal, repeats)
 
     model = "A (1 - k exp(-TI/T1) + (k - 1) exp(-TR/T1))" if inversions else "A (1 - exp(-TR/T1))"
     times = {key: given for key, given in (("InversionTimes", inversions), ("RepetitionTimes", repetitions)) if given}
@@ -90,25 +109,30 @@ def fit_t2(paths: Sequence[Path], folder: Path, settings: T2Settings) -> None:
     times = np.array(settings.echo_times or sidecar_series(paths, ["EchoTime"], 5))
     if len(times) != series.data.shape[3]:
         raise InputError(f"There are {series.data.shape[3]} images but {len(times)} echo times. Give --echo-times.")
-    used = times > (times.min() if settings.drop_first_echo else -1)
+    kept = times > (times.min() if settings.drop_first_echo else -1)
+    series = checked_signals(series, paths)
 
-    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
-        return relaxometry.fit_t2(signal[:, used], times[used], settings.offset)
+    def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
+        return relaxometry.fit_t2(signal, times[kept][used], settings.offset)
 
-    model = "A exp(-TE/T2)" + " + offset" * settings.offset
-    _fit_and_write(fit, series, paths, folder, settings, "T2map", model, EchoTimes=times[used])
+    model = "A exp(-TE/T2) + offset" if settings.offset else "A exp(-TE/T2)"
+    series = series.with_data(series.data[..., kept])
+    _fit_and_write(fit, series, paths, folder, settings, "T2map", model, EchoTimes=times[kept])
 
 
 def fit_adc(paths: Sequence[Path], folder: Path, settings: DiffusionSettings) -> None:
     """The apparent diffusion coefficient, over all directions together."""
-    series, tables = read_series(paths, settings), [beside(path, ".bval") for path in paths]
+    series = read_series(paths, settings)
+    tables = [beside(path, ".bval") for path in paths]
     if not settings.b_values and not all(map(Path.exists, tables)):
         raise InputError(f"{paths[0]} has no .bval file beside it. Give --b-values.")
     weights = np.array(settings.b_values or np.concatenate([read_numbers(table).ravel() for table in tables]))
     if weights.max() < 20:
         raise InputError(f"The largest b-value is {weights.max():g}. Give them in s/mm^2, such as 0 500 1000.")
 
-    def fit(signal: np.ndarray) -> relaxometry.RelaxationFit:
-        return relaxometry.fit_adc(signal, weights)
+    series = checked_signals(series, paths)
+
+    def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
+        return relaxometry.fit_adc(signal, _of_images(list(weights), used))
 
     _fit_and_write(fit, series, paths, folder, settings, "ADC", "A exp(-b D)", BValues=weights)

@@ -15,11 +15,11 @@ from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_grid, read_image, read_volume
 from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample, sample
+from bids_qmri.mapping.scans import Scan, echo_mean, variance_lost
 from bids_qmri.models.decay import decay_signal
 from bids_qmri.models.multiparameter import Weighting
 from bids_qmri.parallel import map_threads
 from bids_qmri.viewer.library import Library
-from bids_qmri.workflows.participant.echoes import Scan, echo_mean, variance_lost
 
 CURVE_POINTS = 40
 DENOISED = "The maps were fitted to denoised echoes. These points are the echoes before denoising, not what was fitted."

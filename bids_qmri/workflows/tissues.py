@@ -18,6 +18,7 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.warp import write_warp
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.steps import Step
 from bids_qmri.report import figures
 from bids_qmri.settings.app import SEGMENTATION, Settings
 
@@ -83,16 +84,11 @@ def segment_maps(
     with step(f"{findings.name}: segmenting {' and '.join(names)}"):
         segmentation = segment_head(channels, options)
     findings.warn(*segmentation.warnings)
-    findings.steps["segmentation"] = {
-        "channels": " and ".join(names),
-        "priors": "user-supplied" if priors else DEFAULT_SPACE,
-    }
-    findings.quality |= {
-        "SegmentedFrom": names,
-        "VolumesML": segmentation.volumes_ml(),
-        "TemplateDice": segmentation.template_dice,
-        "BrainCoverage": segmentation.brain_coverage,
-    }
+    findings.ran(Step.SEGMENTATION, channels=" and ".join(names), priors="user-supplied" if priors else DEFAULT_SPACE)
+    findings.measures.segmented_from = names
+    findings.measures.volumes_ml = segmentation.volumes_ml()
+    findings.measures.template_dice = segmentation.template_dice
+    findings.measures.brain_coverage = segmentation.brain_coverage
     findings.figures += _figures(names[0], channels[0], segmentation)
     return segmentation
 

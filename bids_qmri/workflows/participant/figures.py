@@ -8,7 +8,7 @@ from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
 from bids_qmri.quality.findings import Figure
 from bids_qmri.report import figures, plots
-from bids_qmri.workflows.participant.maps import MapSet
+from bids_qmri.workflows.participant.results import MapSet
 
 
 def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) -> list[Figure]:

@@ -11,11 +11,11 @@ import numpy as np
 from bids_qmri.anatomy.callosum.partitions import load_schemes
 from bids_qmri.dataset.derivatives import check_output_folder, source_uri, write_root_files
 from bids_qmri.dataset.index import Dataset, open_dataset
-from bids_qmri.dataset.jobs import FailedJob, Job, RunsJob
+from bids_qmri.dataset.jobs import FailedJob, Job
 from bids_qmri.dataset.loading import check_headers
 from bids_qmri.dataset.plan import SubjectPlan, plan_subject
 from bids_qmri.dataset.records import Ledger, Record, file_digest, fingerprint
-from bids_qmri.dataset.sidecars import BidsFile, matches_pattern
+from bids_qmri.dataset.sidecars import BidsFile, Volume, matches_pattern
 from bids_qmri.dataset.validation import validate
 from bids_qmri.errors import InputError
 from bids_qmri.execution.scheduling import memory_budget_mb, run_each
@@ -23,7 +23,7 @@ from bids_qmri.execution.staging import (
     Outcome,
     command_line,
     explain,
-    publish_job,
+    publish_unless_finished,
     summarise,
     without_paths,
     write_citation,
@@ -42,12 +42,15 @@ from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
 log = logging.getLogger(__name__)
 # Peak memory, as measured: so many float32 volumes besides the inputs, on top of the program itself.
 WORKING_VOLUMES, PROGRAM_MB = 36, 600
+DENOISING_COPIES = 3
 
 
 def _memory_mb(job: Job, settings: Settings) -> int:
-    voxels = [np.prod(read_grid(volume.file.path).shape, dtype=float) for volume in job.volumes]
-    inputs = 0 if isinstance(job, RunsJob) else sum(voxels) * (1 if settings.denoise == "none" else 3)
-    return PROGRAM_MB + int(4 * (inputs + WORKING_VOLUMES * max(voxels)) / 2**20)
+    def voxels(volume: Volume) -> float:
+        return float(np.prod(read_grid(volume.file.path).shape, dtype=float))
+
+    inputs = sum(map(voxels, job.loaded_volumes)) * (1 if settings.denoise == "none" else DENOISING_COPIES)
+    return PROGRAM_MB + int(4 * (inputs + WORKING_VOLUMES * max(map(voxels, job.volumes))) / 2**20)
 
 
 def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
@@ -106,18 +109,20 @@ def _record_failure(record: Record, reason: str, ledger: Ledger) -> None:
 
 def _attempt(job: Job, root: Path, ledger: Ledger, settings: Settings) -> str | None:
     """Reuse, run or fail one job. Returns what went wrong."""
-    record = Record(job.name, sources=[*map(source_uri, job.files)], warnings=job.warnings, topics=job.describe())
+    record = Record(
+        job.name,
+        sources=[*map(source_uri, job.files)],
+        warnings=job.warnings,
+        topics=job.describe(),
+        runs=[part.name for part in job.parts],
+    )
     try:
         record = replace(record, digests=_digests(job))
         if isinstance(job, FailedJob):
             raise InputError(job.reason)
         record = replace(record, fingerprint=_fingerprint(job, record.digests, settings))
-        if not settings.overwrite and (finished := ledger.reusable(job.name, record.fingerprint)):
-            log.info("%s: finished and unchanged, so it is kept", job.name)
-            for warning in finished.warnings:
-                log.warning("%s: %s", job.name, warning)
-        else:
-            publish_job(ledger, record, job.entities, partial(run_job, job, ledger.out, settings))
+        work = partial(run_job, job, ledger.out, settings)
+        publish_unless_finished(ledger, record, job.entities, work, overwrite=settings.overwrite)
     except Exception as error:
         reason = explain(error)
         try:
@@ -170,14 +175,16 @@ def _plan(dataset: Dataset, settings: Settings) -> list[SubjectPlan]:
 
 def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -> Outcome:
     """Make the maps, tissue classes and report of each selected subject."""
-    settings, out = settings or Settings(), out_dir.absolute()
+    settings = settings or Settings()
+    out = out_dir.absolute()
     dataset = open_dataset(
         bids_dir, settings.participant_label, settings.session_label, settings.bids_filter_file, settings.metadata
     )
     check_output_folder(out, [dataset.root])
     if settings.callosum:
         load_schemes(settings.callosum_partitions)
-    plans, memory = _plan(dataset, settings), 0
+    plans = _plan(dataset, settings)
+    memory = 0
     if settings.dry_run:
         print("\n".join(plan.describe() for plan in plans))
     else:

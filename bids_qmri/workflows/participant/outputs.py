@@ -13,34 +13,35 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.models.multiparameter import Weighting, has_decay
 from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.steps import Correction
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant.maps import MapSet
+from bids_qmri.workflows.participant.results import MapSet
 
 HELMS_R1, HELMS_MT = "Helms et al. 2008, Magn Reson Med 59:667", "Helms et al. 2008, Magn Reson Med 60:1396"
 ESTATICS = "Weiskopf et al. 2014, Front Neurosci 8:278"
-SIGNAL_CORRECTIONS = ("Denoising", "Coregistration", "ReceiveField")
-TRANSMIT_CORRECTIONS = ("TransmitField", "Unwarping")
+SIGNAL_CORRECTIONS = (Correction.CLIPPING, Correction.DENOISING, Correction.COREGISTRATION, Correction.RECEIVE_FIELD)
+TRANSMIT_CORRECTIONS = (Correction.TRANSMIT_FIELD, Correction.UNWARPING)
 # Description, algorithm, reference, and the corrections that concern the map besides those of the signal.
 MAPS = {
     "R1map": (
         "Longitudinal relaxation rate",
         "Variable flip angle",
         HELMS_R1,
-        (*TRANSMIT_CORRECTIONS, "ImperfectSpoiling"),
+        (*TRANSMIT_CORRECTIONS, Correction.SPOILING),
     ),
     "R2starmap": ("Effective transverse relaxation rate", "Joint fit of all contrasts", ESTATICS, ()),
-    "PDmap": ("Proton density", "Variable flip angle", HELMS_R1, (*TRANSMIT_CORRECTIONS, "PDCalibration")),
+    "PDmap": ("Proton density", "Variable flip angle", HELMS_R1, (*TRANSMIT_CORRECTIONS, Correction.PD_CALIBRATION)),
     "M0map": (
         "Signal amplitude: proton density times receive gain",
         "Variable flip angle",
         HELMS_R1,
-        (*TRANSMIT_CORRECTIONS, "PDCalibration"),
+        (*TRANSMIT_CORRECTIONS, Correction.PD_CALIBRATION),
     ),
     "MTsat": (
         "Magnetisation transfer saturation",
         "MT saturation",
         HELMS_MT,
-        (*TRANSMIT_CORRECTIONS, "MTPulseTransmit"),
+        (*TRANSMIT_CORRECTIONS, Correction.MT_PULSE),
     ),
     "MTRmap": (
         "Magnetisation transfer ratio",
@@ -81,7 +82,8 @@ def _acquisition(contrast: Weighting) -> dict[str, Any]:
 
 def common_sidecar(job: MapJob) -> dict[str, Any]:
     """Sources, scanner keys, and the acquisition of each contrast; at the top level what BIDS allows there."""
-    protocol, volumes = job.collection.protocol, job.collection.volumes
+    protocol = job.collection.protocol
+    volumes = job.collection.volumes
     sidecar = provenance(job.files, [volume.file for volume in volumes])
     contrasts = {contrast.name: _acquisition(contrast) for contrast in protocol}
     if all("FlipAngle" in each for each in contrasts.values()):
@@ -97,7 +99,8 @@ def common_sidecar(job: MapJob) -> dict[str, Any]:
 
 def map_sidecars(job: MapJob, names: list[str], settings: Settings, findings: Findings) -> dict[str, dict[str, Any]]:
     """The sidecar of each named map."""
-    common, sidecars = common_sidecar(job), {}
+    common = common_sidecar(job)
+    sidecars = {}
     decay = (
         f"TE = 0 signals by {settings.r2star_fit.upper()}"
         if has_decay(job.collection.protocol)
@@ -105,15 +108,15 @@ def map_sidecars(job: MapJob, names: list[str], settings: Settings, findings: Fi
     )
     for name in names:
         description, algorithm, reference, own = MAPS[name]
-        angles = f"; {'with' if settings.small_angle else 'without'} the small-angle approximation" * bool(own)
-        estimation = {"EstimationAlgorithm": f"{algorithm}; {decay}{angles}", "EstimationReference": reference}
+        angles = [f"{'with' if settings.small_angle else 'without'} the small-angle approximation"] if own else []
+        estimation = {"EstimationAlgorithm": "; ".join([algorithm, decay, *angles]), "EstimationReference": reference}
         corrections = correction_keys(findings, SIGNAL_CORRECTIONS + own)
         if (
             job.unicort
             and name not in ("R1map", *settings.unicort_for)
-            and corrections["CorrectionsApplied"].pop("TransmitField", None)
+            and corrections["CorrectionsApplied"].pop(Correction.TRANSMIT_FIELD, None)
         ):
-            corrections["CorrectionsNotApplied"]["TransmitField"] = (
+            corrections["CorrectionsNotApplied"][Correction.TRANSMIT_FIELD] = (
                 "UNICORT's field is used for R1 alone (see --unicort-for)"
             )
         sidecars[name] = {"Description": description, **estimation, **corrections, **common}
@@ -122,7 +125,9 @@ def map_sidecars(job: MapJob, names: list[str], settings: Settings, findings: Fi
 
 def write_maps(writer: Writer, result: MapSet, sidecars: Mapping[str, Mapping[str, Any]], denoised: bool) -> None:
     """Each map, and where there is one its standard error and model-based SNR."""
-    scope = "from noise alone, not from the field maps" + "; an upper bound, for the echoes before denoising" * denoised
+    scope = "from noise alone, not from the field maps"
+    if denoised:
+        scope += "; an upper bound, for the echoes before denoising"
 
     def ratio(name: str) -> Image:
         with np.errstate(all="ignore"):
@@ -154,7 +159,8 @@ def write_signals_and_fields(
     writer: Writer, job: MapJob, result: MapSet, settings: Settings, findings: Findings
 ) -> None:
     """The TE = 0 images and both fields."""
-    grid, decay = result.head.grid, has_decay(job.collection.protocol)
+    grid = result.head.grid
+    decay = has_decay(job.collection.protocol)
 
     def in_percent(sensitivity: Image) -> Image:
         return resample(sensitivity.with_data(100 * sensitivity.data), grid, fill=None)
@@ -173,10 +179,11 @@ def write_signals_and_fields(
         writer.image(result.s0[name], "S0map", sidecar, acq=name)
         if job.receive:
             pair = job.receive.pairs[index]
+            _, how = findings.corrections[Correction.RECEIVE_FIELD]
             over = "the body coil's" if pair.body else f"that during the {job.collection.protocol[0].name} scan"
             sidecar = {
                 "Description": f"Receive sensitivity during the {name} scan, in percent of {over}",
-                "EstimationAlgorithm": f"Ratio of calibration scans: {findings.corrections['ReceiveField'][1]}",
+                "EstimationAlgorithm": f"Ratio of calibration scans: {how}",
                 "EstimationReference": "Papp et al. 2016, Magn Reson Med 76:1478",
                 **provenance([volume.file for volume in (pair.head, pair.body) if volume]),
             }

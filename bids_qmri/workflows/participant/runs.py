@@ -16,10 +16,12 @@ from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import noise_share, resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.models.combination import combine
+from bids_qmri.quality.alignment import align
 from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.steps import Step
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant.alignment import align
-from bids_qmri.workflows.participant.maps import MapSet, segment_if_brain
+from bids_qmri.workflows.participant.anatomy import segment_if_brain
+from bids_qmri.workflows.participant.results import MapSet
 
 VARIANCE_FWHM_VOXELS = 2.5
 
@@ -66,7 +68,8 @@ def combine_runs(
             f"The runs cannot be combined, since {missing[0]} failed. Repair it, or leave it out with "
             "--bids-filter-file."
         )
-    head, transforms = _reference(references[0]), [np.eye(4)]
+    head = _reference(references[0])
+    transforms = [np.eye(4)]
     for run, reference in zip(job.runs[1:], references[1:], strict=True):
         label = f"run-{run.entities['run']}"
         transforms.append(
@@ -74,7 +77,8 @@ def combine_runs(
             if settings.no_coregistration
             else align(head, _reference(reference), label, findings, expect_small=False)
         )
-    result, sidecars = MapSet({}, {}, head.flat), {}
+    result = MapSet({}, {}, head.flat)
+    sidecars = {}
     for name in dict.fromkeys([*job.runs[0].maps, "M0map"]):
         present = [run.path(name, desc="error").exists() for run in runs]
         if not all(present):
@@ -85,8 +89,9 @@ def combine_runs(
             _placed(read_volume(run.path(name)), read_volume(run.path(name, desc="error")), head.grid, transform)
             for run, transform in zip(runs, transforms, strict=True)
         ]
+        values, variances, local = map(np.stack, zip(*parts, strict=True))
         result.maps[name], result.errors[name] = (
-            head.flat.with_data(each) for each in combine(*map(np.stack, zip(*parts, strict=True)))
+            head.flat.with_data(each) for each in combine(values, variances, local, job.independent)
         )
         own = [read_json(run.path(name, ".json")) for run in runs]
         if any(each["CorrectionsApplied"].keys() != own[0]["CorrectionsApplied"].keys() for each in own):
@@ -94,7 +99,9 @@ def combine_runs(
         sidecars[name] = {key: value for key, value in own[0].items() if all(each.get(key) == value for each in own)}
         sidecars[name] |= {"Sources": [f"bids::{run.relative(name)}.nii.gz" for run in runs]}
         sidecars[name]["CombinedRuns"] = "Mean weighted by the inverse of the local error variance"
-    findings.steps["runs"] = {"count": len(runs)}
+        if not job.independent:
+            sidecars[name]["CombinedRuns"] += "; the runs share scans, so the standard error is an upper bound"
+    findings.ran(Step.RUNS, count=len(runs))
     if not settings.maps_only:
         result.s0 = {"reference": read_volume(references[0])}
         result.segmentation = segment_if_brain(job.runs[0], result, head, settings, findings)

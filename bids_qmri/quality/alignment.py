@@ -5,9 +5,11 @@ import numpy as np
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.register import Pyramid, can_register, edge_agreement, register_rigid, rigid_parameters
 from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.measures import Motion
 
 FAILED_AGREEMENT, DOUBTFUL_AGREEMENT = 0.15, 0.35
 LARGE_SHIFT_MM, LARGE_TURN_DEGREES = 10.0, 8.0
+CORTEX_RADIUS_MM = 50.0  # at which a turn is counted as a shift
 
 
 def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect_small: bool = True) -> np.ndarray:
@@ -29,15 +31,9 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
             "show the same object; if it has no structure and did not move, use --no-coregistration."
         )
     shift, turn = rigid_parameters(transform, fixed.centre())
-    mm, degrees = float(np.linalg.norm(shift)), float(np.degrees(np.linalg.norm(turn)))
-    measures = {
-        "TranslationMM": shift,
-        "RotationRadians": turn,
-        "ShiftMM": mm,
-        "TurnDegrees": degrees,
-        "EdgeAgreement": agreement,
-    }
-    findings.quality.setdefault("Motion", {})[name] = measures
+    mm = float(np.linalg.norm(shift))
+    degrees = float(np.degrees(np.linalg.norm(turn)))
+    findings.measures.motion[name] = Motion(shift, turn, mm, degrees, agreement)
     if agreement < DOUBTFUL_AGREEMENT:
         findings.warn(f"{name} may be misregistered (edge agreement {agreement:.2f}). Look at the alignment.")
     elif expect_small and (mm > LARGE_SHIFT_MM or degrees > LARGE_TURN_DEGREES):
@@ -46,3 +42,14 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
             "realigned. Look at the alignment."
         )
     return transform
+
+
+def note_uncorrected_motion(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings) -> None:
+    """Warn if a scan that is not to be registered lies over half a voxel off."""
+    if can_register(fixed.grid, moving.grid):
+        shift, turn = rigid_parameters(register_rigid(fixed, moving).transform, fixed.centre())
+        mm = np.linalg.norm(shift) + CORTEX_RADIUS_MM * np.linalg.norm(turn)
+        if mm > fixed.grid.voxel_size.min() / 2:
+            findings.warn(
+                f"{name} is misregistered by about {mm:.1f} mm, which --no-coregistration leaves in the maps."
+            )

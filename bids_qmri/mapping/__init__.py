@@ -1,0 +1,1 @@
+"""From registered echoes to maps: images in, images out."""

@@ -1,0 +1,59 @@
+"""One contrast as it was acquired, and its echoes brought onto the maps' grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_qmri.arrays import FloatArray
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.register import Pyramid, random_points
+from bids_qmri.imaging.resample import noise_share, resample, sample
+from bids_qmri.models.decay import decay_errors, fit_decay, without_averaging_bias
+from bids_qmri.models.multiparameter import Weighting
+
+LEAST_ECHOES_FOR_NOISE = 4
+NOISE_SAMPLE_VOXELS = 5000
+GRID_SAMPLE_STEP = 7  # voxels; a prime, so that the sample meets every offset between two grids
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One contrast as acquired. `transform` takes the maps' world to its own; `sensitivity` lies in the maps' world."""
+
+    weighting: Weighting
+    echoes: Image
+    transform: FloatArray
+    sensitivity: Image | None = None
+    noise_sd: Image | None = None  # before denoising
+    lost_variance: float = 0.0  # of the noise, by interpolation
+
+    def corrected(self, grid: Grid) -> tuple[FloatArray, FloatArray | None]:
+        """The echoes (echoes, voxels) and their noise on a grid: interpolated once, and divided by the sensitivity."""
+        echoes = resample(self.echoes, grid, self.transform, order=3).data.reshape(-1, self.weighting.echo_count).T
+        gain = resample(self.sensitivity, grid, fill=None).data.ravel() if self.sensitivity else np.float32(1)
+        noise = resample(self.noise_sd, grid, self.transform).data.ravel() / gain if self.noise_sd else None
+        echoes = np.ascontiguousarray(echoes)
+        return (without_averaging_bias(echoes, self.lost_variance) if self.lost_variance else echoes) / gain, noise
+
+
+def echo_mean(stack: Image) -> Image:
+    """The mean over the last axis of (x, y, z, echo)."""
+    count = stack.data.shape[3]
+    return stack.with_data(
+        (stack.data.reshape(-1, count) @ np.full(count, 1 / count, np.float32)).reshape(stack.grid.shape)
+    )
+
+
+def variance_lost(weighting: Weighting, stack: Image, head: Pyramid, grid: Grid, transform: FloatArray) -> float:
+    """The noise variance of a scan's echoes, times the share of it that interpolation onto `grid` averages away."""
+    level = head.overview()
+    bright = level.with_data(level.data > 2 * SIGNAL_SHARE)
+    if weighting.echo_count < LEAST_ECHOES_FOR_NOISE or not bright.data.any():
+        return 0.0
+    step = GRID_SAMPLE_STEP
+    sparse = Grid(tuple(-(-count // step) for count in grid.shape), grid.affine * [step, step, step, 1])
+    lost = 1 - noise_share(stack.grid, sparse, transform).mean()
+    echoes = sample(stack, random_points(bright, NOISE_SAMPLE_VOXELS), order=0).T
+    scatter = decay_errors(echoes, [weighting.echo_times], fit_decay(echoes, [weighting.echo_times])).residual_sd
+    return float(lost * np.nanmedian(scatter) ** 2) if np.isfinite(scatter).any() else 0.0

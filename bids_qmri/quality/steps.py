@@ -1,0 +1,55 @@
+"""The names under which a participant job notes what it did."""
+
+from enum import StrEnum, auto
+
+
+class Step(StrEnum):
+    """The sentences of boilerplate/methods.toml."""
+
+    CLIPPING = auto()
+    MPPCA = auto()
+    LCPCA = auto()
+    COREGISTRATION = auto()
+    B1_EPI = auto()
+    UNWARPING = auto()
+    B1_AFI = auto()
+    B1_DAM = auto()
+    B1_TFL = auto()
+    B1_RFM = auto()
+    B1_MAP = auto()
+    B1_SMOOTHING = auto()
+    B1_UNICORT = auto()
+    RB1_PER_CONTRAST = auto()
+    RB1_SINGLE = auto()
+    RB1_RELATIVE = auto()
+    R2STAR_OLS = auto()
+    R2STAR_WLS1 = auto()
+    R2STAR_WLS3 = auto()
+    R2STAR_NLLS = auto()
+    R1 = auto()
+    SPOILING = auto()
+    MTSAT = auto()
+    MTSAT_HELMS = auto()
+    MTSAT_LIPP = auto()
+    MTR = auto()
+    ERRORS = auto()
+    RUNS = auto()
+    IRT1 = auto()
+    MESE = auto()
+    SEGMENTATION = auto()
+    PD = auto()
+    CALLOSUM = auto()
+
+
+class Correction(StrEnum):
+    """The keys under `CorrectionsApplied` and `CorrectionsNotApplied` in the sidecars."""
+
+    CLIPPING = "Clipping"
+    DENOISING = "Denoising"
+    COREGISTRATION = "Coregistration"
+    RECEIVE_FIELD = "ReceiveField"
+    TRANSMIT_FIELD = "TransmitField"
+    UNWARPING = "Unwarping"
+    SPOILING = "ImperfectSpoiling"
+    MT_PULSE = "MTPulseTransmit"
+    PD_CALIBRATION = "PDCalibration"

@@ -1,0 +1,122 @@
+"""The steps that need a brain: tissue classes, PD calibration and the corpus callosum."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.anatomy.bias import calibrate_pd
+from bids_qmri.anatomy.normalise import NoBrainError
+from bids_qmri.anatomy.segment import Segmentation
+from bids_qmri.dataset.derivatives import Writer, provenance
+from bids_qmri.dataset.jobs import AnatomyJob, MapJob
+from bids_qmri.dataset.loading import load_volumes
+from bids_qmri.dataset.names import stem
+from bids_qmri.errors import InputError
+from bids_qmri.files import write_json
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.register import Pyramid
+from bids_qmri.imaging.resample import resample
+from bids_qmri.progress import step
+from bids_qmri.quality.alignment import align
+from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.results import MapSet
+from bids_qmri.workflows.tissues import segment_maps, write_segmentation
+
+CALLOSUM_MAPS = ("R1map", "MTsat", "PDmap", "R2starmap")
+
+
+def segment_if_brain(
+    job: MapJob, result: MapSet, head: Pyramid, settings: Settings, findings: Findings
+) -> Segmentation | None:
+    """The tissue classes; or None under --maps-only, and with a warning if no brain is found."""
+    if settings.maps_only:
+        return None
+    channels = result.maps | {"S0map": result.s0.get("T1w") or next(iter(result.s0.values()))}
+    if job.t1w:
+        (t1w,) = load_volumes([job.t1w])
+        transform = (
+            None if settings.no_coregistration else align(head, Pyramid(t1w), "T1w image", findings, expect_small=False)
+        )
+        channels["T1w"] = resample(t1w, head.grid, transform, order=3)
+    signal = result.head.data > SIGNAL_SHARE
+    try:
+        return segment_maps(channels, signal, job.entities, settings, findings, b1_measured=bool(job.transmit))
+    except NoBrainError as reason:
+        if settings.b1 == "unicort" or settings.callosum:
+            raise InputError(
+                f"{job.volumes[0]}: no brain was found ({reason}), and --b1 unicort and --callosum need one."
+            ) from None
+        needs = {"tissue classes": True, "UNICORT correction of R1": job.unicort, "PD calibration": "PDmap" in job.maps}
+        lost = ", no ".join(name for name, planned in needs.items() if planned)
+        findings.warn(f"No brain was found: {reason}. There are no {lost}. For other objects use --maps-only.")
+        return None
+
+
+def calibrate_amplitude(job: MapJob, result: MapSet, settings: Settings, findings: Findings) -> None:
+    """Turn the amplitude into PD, where the plan allows it and there is a brain."""
+    if "M0map" not in result.maps:
+        return
+    if "PDmap" not in job.maps or result.segmentation is None:
+        findings.omitted(Correction.PD_CALIBRATION, job.uncalibrated or "no brain was found")
+        return
+    white_matter = settings.pd_white_matter
+    with step(f"{job.name}: calibrating PD"):
+        calibration = calibrate_pd(result.maps["M0map"], result.segmentation, white_matter, settings.pd_bias_fwhm)
+    for images in (result.maps, result.errors):
+        if amplitude := images.pop("M0map", None):
+            images["PDmap"] = amplitude.with_data(amplitude.data * calibration.gain.data)
+    findings.measures.pd_error = calibration.spread
+    findings.applied(Correction.PD_CALIBRATION, f"smooth receive bias removed; white matter set to {white_matter:g} %")
+    findings.ran(Step.PD, fwhm=settings.pd_bias_fwhm, white_matter=white_matter)
+
+
+def _measure_callosum(
+    segmentation: Segmentation, maps: Mapping[str, Image], writer: Writer, settings: Settings, findings: Findings
+) -> None:
+    from bids_qmri.workflows.callosum import run_callosum
+
+    with step(f"{findings.name}: corpus callosum"):
+        result = run_callosum(
+            segmentation.probabilities["WM"],
+            np.linalg.inv(segmentation.warp.affine),
+            {name: maps[name] for name in CALLOSUM_MAPS if name in maps},
+            settings,
+            (writer.root / writer.relative("")).parent,
+            f"{stem(writer.entities)}_",
+            segmentation.probabilities["CSF"],
+        )
+    findings.warn(*result.warnings)
+    findings.ran(Step.CALLOSUM)
+    if picture := result.figure_png:
+        caption = "The outline should hold rostrum and splenium, and leave out the fornix."
+        findings.figures.append(Figure("callosum", "Corpus callosum", caption, lambda: picture))
+
+
+def finish_anatomy(
+    segmentation: Segmentation | None,
+    maps: Mapping[str, Image],
+    sources: Mapping[str, Any],
+    writer: Writer,
+    settings: Settings,
+    findings: Findings,
+) -> None:
+    """Write the tissue classes, measure the callosum if asked to, and write `qc.json`."""
+    if segmentation:
+        write_segmentation(writer, segmentation, sources)
+        if settings.callosum:
+            _measure_callosum(segmentation, maps, writer, settings, findings)
+    write_json(findings.quality | {"Warnings": findings.warnings}, writer.path("qc", ".json"))
+
+
+def segment_t1w(job: AnatomyJob, writer: Writer, settings: Settings, findings: Findings) -> None:
+    """Tissue classes from a T1w image alone."""
+    (t1w,) = load_volumes([job.t1w])
+    try:
+        segmentation = segment_maps({"T1w": t1w}, None, job.entities, settings, findings)
+    except NoBrainError as reason:
+        raise InputError(f"{job.t1w}: no brain was found ({reason}). Check the image and its voxel size.") from None
+    finish_anatomy(segmentation, {}, provenance(job.files), writer, settings, findings)

@@ -1,0 +1,65 @@
+"""T1 from an inversion recovery collection, and T2 from spin echoes."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.arrays import FloatArray, Mask
+from bids_qmri.dataset.collections import Series
+from bids_qmri.dataset.derivatives import Writer, provenance
+from bids_qmri.dataset.jobs import SeriesJob
+from bids_qmri.dataset.loading import load_signals
+from bids_qmri.imaging.image import Image
+from bids_qmri.models.relaxometry import RelaxationFit, fit_inversion_recovery, fit_known_samples, fit_t2
+from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.quality.values import object_notes
+from bids_qmri.quality.voxels import in_object, is_signed
+from bids_qmri.report import figures
+from bids_qmri.workflows.participant.outputs import correction_keys
+
+
+def _inversion_recovery(stack: Image, series: Series) -> tuple[RelaxationFit, dict[str, Any]]:
+    signed = is_signed(list(np.moveaxis(stack.data, -1, 0)))
+
+    def fit(signal: FloatArray, used: Mask) -> RelaxationFit:
+        repetition_times = np.array(series.repetition_times)[used] if series.repetition_times else None
+        return fit_inversion_recovery(signal, np.array(series.times)[used], repetition_times, magnitude=not signed)
+
+    algorithm = f"Least squares on {'signed' if signed else 'magnitude'} inversion recovery"
+    return fit_known_samples(fit, stack.data), {"InversionTimes": series.times, "EstimationAlgorithm": algorithm}
+
+
+def _spin_echoes(stack: Image, series: Series) -> tuple[RelaxationFit, dict[str, Any]]:
+    fit = fit_known_samples(lambda signal, used: fit_t2(signal, np.array(series.times)[used]), stack.data)
+    return fit, {"EchoTime": series.times, "EstimationAlgorithm": "Least squares, single exponential"}
+
+
+def _write(fit: RelaxationFit, like: Image, name: str, acq: str, sidecar: Mapping[str, Any], writer: Writer) -> None:
+    writer.image(like.with_data(fit.value), name, sidecar)
+    writer.image(like.with_data(fit.standard_error), name, {**sidecar, "Description": "Standard error"}, desc="error")
+    r_squared = {**sidecar, "Description": "R squared", "Units": "arbitrary"}
+    writer.image(like.with_data(fit.r_squared), name, r_squared, desc="rsquared")
+    writer.image(like.with_data(fit.amplitude), "M0map", {**sidecar, "Description": "Fitted amplitude"}, acq=acq)
+
+
+def fit_series(job: SeriesJob, writer: Writer, findings: Findings) -> None:
+    """Fit, check and write one IRT1 or MESE collection."""
+    name, fit_model = {"IRT1": ("T1map", _inversion_recovery), "MESE": ("T2map", _spin_echoes)}[job.suffix]
+    signals = load_signals(job.series.volumes, findings, may_be_signed=job.suffix == "IRT1")
+    stack = signals.stack
+    inside = in_object(abs(stack.data).max(-1))
+    signals.clipping.leave_out(stack.data)
+    fit, details = fit_model(stack, job.series)
+    findings.ran(Step(job.suffix.lower()))
+    findings.warn(*object_notes(name, fit.value[inside]))
+    sidecar = provenance(job.files) | details | correction_keys(findings, (Correction.CLIPPING,))
+    _write(fit, stack, name, job.suffix, sidecar, writer)
+    rows = [
+        figures.map_row(name, stack.with_data(fit.value)),
+        figures.Row("R squared", stack.with_data(fit.r_squared), "magma", (0.9, 1), "R²"),
+    ]
+    draw = partial(figures.slices, rows, figures.View.of_grid(stack.grid))
+    findings.figures.append(Figure(name, name, "R squared falls where the model does not describe the signal.", draw))

@@ -1,0 +1,226 @@
+"""A job's transmit field: measured, checked, smoothed, and placed in the world of its maps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_qmri.aliases import moved_names
+from bids_qmri.dataset.collections import field_strength
+from bids_qmri.dataset.fieldmaps import StaticField, TransmitScans, Unwarping
+from bids_qmri.dataset.jobs import MapJob
+from bids_qmri.dataset.loading import Signals, load_signals, load_volumes
+from bids_qmri.errors import InputError
+from bids_qmri.fields import static, transmit
+from bids_qmri.fields.transmit import RawField
+from bids_qmri.files import parse_number
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import dilate
+from bids_qmri.imaging.register import Pyramid
+from bids_qmri.imaging.resample import resample
+from bids_qmri.models.transmit import BRAIN_T1_BY_TESLA
+from bids_qmri.progress import step
+from bids_qmri.quality.alignment import align
+from bids_qmri.quality.fields import refuse_elsewhere, transmit_level_notes, transmit_shape_notes
+from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.quality.voxels import refuse_phase
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.results import MapSet
+
+__getattr__ = moved_names(measure_receive="workflows.participant.receive")
+DEFAULT_FWHM_MM = 8.0
+BRIDGED_MM = 8.0  # gaps in a measurement, such as the skull, that smoothing fills as well as if they were measured
+
+
+@dataclass(frozen=True)
+class TransmitField:
+    """The smooth field as a share of nominal, its anatomical image if it has one, and where it was measured."""
+
+    b1: Image
+    reference: Image | None
+    measured: Image | None = None
+
+    def moved(self, transform: np.ndarray) -> "TransmitField":
+        reference, measured = (each and each.moved(transform) for each in (self.reference, self.measured))
+        return TransmitField(self.b1.moved(transform), reference, measured)
+
+    def add_to(self, result: MapSet, source: str) -> None:
+        """Hand on what the checks and the report need of the field that the file `source` gave."""
+        if self.reference:
+            result.aligned["TB1"] = Pyramid(self.reference).flat
+        if self.measured:
+            result.measured_fields[source] = self.measured
+
+
+@dataclass(frozen=True)
+class _Measuring:
+    """What each method's reader may need. `anatomy` shows the object in the scanner's world, if anything does."""
+
+    scans: TransmitScans
+    settings: Settings
+    findings: Findings
+    anatomy: Image | None
+
+    @property
+    def source(self) -> str:
+        return str(self.scans.volumes[0].file)
+
+    @property
+    def degrees(self) -> float:
+        return round(math.degrees(self.scans.angles[0]), 2)
+
+    def reference(self) -> Image | None:
+        return load_volumes([self.scans.reference])[0] if self.scans.reference else None
+
+
+def _without_clipped(field: RawField, signals: Signals) -> RawField:
+    return replace(field, weight=field.weight * ~signals.clipping.where(signals.stack.data).any(-1))
+
+
+def _stimulated_echo(task: _Measuring) -> RawField:
+    scans = task.scans
+    signals = load_signals(scans.volumes, task.findings)
+    tesla = round(field_strength(scans.volumes[0].file) or 3)
+    t1 = task.settings.b1_epi_t1 or BRAIN_T1_BY_TESLA.get(tesla, BRAIN_T1_BY_TESLA[3])
+    spin, stimulated = map(signals.stack.with_data, np.split(signals.stack.data, 2, -1))
+    clipped = np.logical_or(*np.split(signals.clipping.where(signals.stack.data), 2, -1))
+    task.findings.ran(Step.B1_EPI, pairs=len(scans.angles), t1=t1)
+    return transmit.measure_stimulated_echo(spin, stimulated, scans.angles, scans.times[0], t1, task.source, clipped)
+
+
+def _actual_flip_angle(task: _Measuring) -> RawField:
+    signals = load_signals(task.scans.volumes, task.findings)
+    short, long = task.scans.times
+    task.findings.ran(Step.B1_AFI, angle=task.degrees)
+    field = transmit.measure_afi(signals.volume(0), signals.volume(1), task.scans.angles[0], (short, long), task.source)
+    return _without_clipped(field, signals)
+
+
+def _double_angle(task: _Measuring) -> RawField:
+    signals = load_signals(task.scans.volumes, task.findings)
+    task.findings.ran(Step.B1_DAM, angle=task.degrees)
+    field = transmit.measure_double_angle(signals.volume(0), signals.volume(1), task.scans.angles[0], task.source)
+    return _without_clipped(field, signals)
+
+
+def _scanner_map(task: _Measuring) -> RawField:
+    (values,) = load_volumes(task.scans.volumes)
+    task.findings.ran(Step(f"b1_{task.scans.method}"), angle=task.degrees)
+    return transmit.measure_scanner_map(values, task.scans.method, task.scans.angles[0], task.reference())
+
+
+def _ready_map(task: _Measuring) -> RawField:
+    (volume,) = task.scans.volumes
+    (values,) = load_volumes([volume])
+    reference = task.reference()
+    units = str(volume.file.get("Units") or "")
+    angle = math.radians(degrees) if (degrees := parse_number(volume.file.get("FlipAngle"))) else None
+    field, unit = transmit.read_ready_map(values, task.source, units, angle, reference or task.anatomy)
+    task.findings.warn(*unit.notes)
+    task.findings.measures.transmit_map_read_as = unit.name
+    task.findings.ran(Step.B1_MAP)
+    return replace(field, reference=reference)
+
+
+METHODS: dict[str, Callable[[_Measuring], RawField]] = {
+    "epi": _stimulated_echo,
+    "afi": _actual_flip_angle,
+    "dam": _double_angle,
+    "tfl": _scanner_map,
+    "rfm": _scanner_map,
+    "map": _ready_map,
+}
+
+
+def _frequency(field: StaticField) -> tuple[Image, Image]:
+    """The static field in Hz, and its magnitude image."""
+    magnitude, *maps = load_volumes([field.magnitude, *field.maps])
+    refuse_phase([magnitude.data], [str(field.magnitude)])
+    magnitude = resample(magnitude, maps[0].grid, fill=0)
+    if field.echo_spacing is None:
+        frequency = maps[0].with_data(maps[0].data * static.HERTZ_PER_UNIT[field.units])
+    else:
+        phases = [
+            static.phase_in_radians(image, str(volume)).data for image, volume in zip(maps, field.maps, strict=True)
+        ]
+        difference = maps[0].with_data(phases[1] - phases[0] if len(phases) == 2 else phases[0])
+        frequency = static.unwrapped_frequency(difference, magnitude, field.echo_spacing)
+    return static.smooth_frequency(frequency, magnitude), magnitude
+
+
+def _unwarp(raw: RawField, how: Unwarping, settings: Settings, findings: Findings) -> RawField:
+    frequency, magnitude = _frequency(how.field)
+    moving = Pyramid(magnitude)
+    result = raw
+    transform = np.eye(4)
+    # The second round registers to the images that the first has unwarped.
+    for _ in range(1 if settings.no_coregistration else 2):
+        if not settings.no_coregistration and result.reference:
+            transform = align(Pyramid(result.reference), moving, "B0", findings)
+        result = transmit.unwarped(raw, resample(frequency, raw.b1.grid, transform, fill=None), how.axis, how.seconds)
+    direction = "ijk"[how.axis] + ("-" if how.seconds < 0 else "")
+    findings.applied(Correction.UNWARPING, f"along {direction}, readout {1000 * abs(how.seconds):.4g} ms")
+    findings.ran(Step.UNWARPING)
+    return result
+
+
+def _smooth(raw: RawField, method: str, settings: Settings, findings: Findings) -> Image:
+    """A ready-made map is smoothed only if the user asks for it."""
+    default = 0.0 if method == "map" else DEFAULT_FWHM_MM
+    fwhm = default if settings.b1_fwhm is None else settings.b1_fwhm
+    details = [method, f"smoothed by {fwhm:g} mm" if fwhm else "unsmoothed"]
+    if method == "map":
+        registered = raw.reference and not settings.no_coregistration
+        details.insert(1, f"read as {findings.measures.transmit_map_read_as}")
+        details.append("registered through its magnitude image" if registered else "placed by its header")
+    findings.applied(Correction.TRANSMIT_FIELD, ", ".join(details))
+    if fwhm:
+        findings.ran(Step.B1_SMOOTHING, fwhm=fwhm)
+    return transmit.smoothed(raw, fwhm)
+
+
+def measure_transmit(
+    scans: TransmitScans, settings: Settings, findings: Findings, anatomy: Image | None = None
+) -> TransmitField:
+    """The transmit field where its own headers place it. `anatomy` shows the object, for a map without a magnitude."""
+    task = _Measuring(scans, settings, findings, anatomy)
+    raw = METHODS[scans.method](task)
+    tesla = field_strength(scans.volumes[0].file)
+    findings.warn(*transmit_level_notes(raw.median, settings.b1_median_range, tesla, scans.method, task.source))
+    findings.warn(*transmit_shape_notes(raw, scans.method, task.source))
+    findings.measures.transmit_median_percent = 100 * raw.median
+    if scans.unwarping:
+        raw = _unwarp(raw, scans.unwarping, settings, findings)
+    elif scans.method == "epi":
+        findings.omitted(Correction.UNWARPING, "--no-unwarping" if settings.no_unwarping else "see the warning")
+    if not raw.weight.any():
+        raise InputError(
+            f"{task.source}: no voxel of the transmit field is valid. Check its B0 map, or use --no-unwarping."
+        )
+    bridged = dilate(raw.weight > 0, math.ceil(BRIDGED_MM / raw.b1.grid.voxel_size.mean()))
+    field = _smooth(raw, scans.method, settings, findings)
+    return TransmitField(field, raw.reference, raw.b1.with_data(bridged.astype(np.float32)))
+
+
+def place_transmit(
+    field: TransmitField, scans: TransmitScans, head: Pyramid, settings: Settings, findings: Findings
+) -> TransmitField:
+    """The field moved into the world of `head`, with which it moved between the scans."""
+    refuse_elsewhere(field.measured or field.b1, head.body(), str(scans.volumes[0].file))
+    if field.reference is None or settings.no_coregistration:
+        return field
+    return field.moved(np.linalg.inv(align(head, Pyramid(field.reference), "TB1", findings)))
+
+
+def transmit_field(job: MapJob, head: Pyramid, settings: Settings, findings: Findings) -> TransmitField | None:
+    """The measured transmit field of a job in the world of `head`, if its plan has one."""
+    if job.transmit is None:
+        if "R1map" in job.maps:
+            reason = "--b1 none" if settings.b1 == "none" else "no measurement belongs to the images"
+            findings.omitted(Correction.TRANSMIT_FIELD, reason)
+        return None
+    with step(f"{job.name}: transmit field ({job.transmit.method})"):
+        field = measure_transmit(job.transmit, settings, findings, head.flat)
+        return place_transmit(field, job.transmit, head, settings, findings)
