@@ -3,10 +3,17 @@ BIN := .venv/bin
 DEMO_OUT ?= demo-output
 IMAGE ?= bids_qmri:latest
 
-.PHONY: demo test lint constraints image test-image boutiques
+.PHONY: demo demo-lowest test lint constraints image test-image boutiques
 
 demo: .venv/installed
 	$(BIN)/bids_qmri demo $(DEMO_OUT)
+
+# The demo in an environment of its own, with every direct dependency at its lower bound.
+demo-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) container/requirements.py --lowest > .venv-lowest/requirements.txt
+	.venv-lowest/bin/pip install --quiet -r .venv-lowest/requirements.txt .
+	.venv-lowest/bin/bids_qmri demo .venv-lowest/demo-output $(DEMO_FLAGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -53,7 +53,7 @@ def moved_names(**homes: str) -> Callable[[str], object]:
 
     def find(name: str) -> object:
         if name not in homes:
-            raise AttributeError(name)
+            raise AttributeError(f"the module has no attribute {name!r}")
         module, _, new_name = homes[name].partition(":")
         return getattr(importlib.import_module(_PACKAGE + module), new_name or name)
 

@@ -1,6 +1,6 @@
 """Finding the template's brain in a head: from any pose to an affine, and on to a warp."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -12,9 +12,10 @@ from bids_qmri.imaging.deform import register_deformable, unfolded
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes
-from bids_qmri.imaging.register import Matcher, Pyramid, can_register, random_points
+from bids_qmri.imaging.register import Alignment, Matcher, Pyramid, can_register, random_points
 from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth import smooth, weighted_smooth
+from bids_qmri.imaging.syn import describe_syn, register_syn
 from bids_qmri.imaging.warp import Warp, compose, transform_points
 
 LEAST_EXTENT_MM = 50
@@ -27,10 +28,36 @@ UPPER_BRAIN_MM = 10.0  # MNI height above which all of the surface is cortex
 BRIGHTEST = 1.6  # times the local level; fat and vessels are cut off there
 DETAIL_FWHM_MM = 30.0
 ATTEMPTS = 12
+KEPT_STARTS = 3  # from one stage of the search to the next
+SEARCH_VOXEL_MM = 4.0
+OTHER_SIZES = (0.8, 0.9, 1.1)  # the whole head can pass for a large brain, so these are tried from the best pose
+# The scales of an affine that a head can have, against the template, and the largest ratio between two of them.
+LEAST_SCALE, LARGEST_SCALE, LARGEST_STRETCH = 0.5, 1.3, 1.45
 # Correlation with the template after the affine: T1-weighted heads reach 0.6 to 0.8, and wrong poses stay under 0.3.
 LEAST_LIKENESS, CLEAR_LIKENESS = 0.3, 0.5
 RIM_MM = 4.0  # of CSF and skull around the brain, which holds its surface in place
 SCALP_MM = 25.0  # from the brain to beyond the skin
+
+
+@dataclass(frozen=True)
+class _Climb:
+    """A stage of the affine search: its degrees of freedom, its most iterations, and the step (voxels) that ends it."""
+
+    freedom: int
+    iterations: int
+    tolerance: float
+
+    def from_start(self, matcher: Matcher, start: np.ndarray) -> Alignment:
+        return matcher.align(start, freedom=self.freedom, iterations=self.iterations, tolerance=self.tolerance)
+
+    def best(self, matcher: Matcher, starts: list[np.ndarray]) -> list[np.ndarray]:
+        found = sorted((self.from_start(matcher, start) for start in starts), key=lambda each: -each.similarity)
+        return [each.transform for each in found[:KEPT_STARTS]]
+
+
+RIGID = _Climb(freedom=6, iterations=16, tolerance=0.1)
+SCALED = _Climb(freedom=9, iterations=25, tolerance=0.03)
+AFFINE = _Climb(freedom=12, iterations=40, tolerance=0.01)
 
 
 class NoBrainError(InputError):
@@ -82,47 +109,46 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
     def imaged(chosen: np.ndarray, affine: np.ndarray) -> np.ndarray:
         return chosen[np.isfinite(sample(moving.flat, transform_points(affine, chosen), 0))]
 
-    def best(matcher: Matcher, starts: list[np.ndarray], count: int, *how: Any) -> list[np.ndarray]:
-        found = sorted((matcher.align(start, *how) for start in starts), key=lambda each: -each.similarity)
-        return [each.transform for each in found[:count]]
-
     def likeness(affine: np.ndarray) -> float:
         """Correlation inside the brain, of either sign; 0 for a shape or a field of view that no head has."""
-        scales, seen = np.linalg.svd(affine[:3, :3])[1], imaged(inner, affine)
-        misshapen = scales[0] > 1.3 or scales[2] < 0.5 or scales[0] > 1.45 * scales[2] or np.linalg.det(affine) < 0
-        if misshapen or len(seen) < len(inner) / 4:
+        largest, _, least = np.linalg.svd(affine[:3, :3])[1]
+        seen = imaged(inner, affine)
+        misshapen = largest > min(LARGEST_SCALE, LARGEST_STRETCH * least) or least < LEAST_SCALE
+        if misshapen or np.linalg.det(affine) < 0 or len(seen) < len(inner) / 4:
             return 0.0
         with np.errstate(all="ignore"):
             pair = sample(details[0], seen), sample(details[1], transform_points(affine, seen), fill=0)
             return float(np.nan_to_num(abs(np.corrcoef(*pair)[0, 1])))
 
-    details, inner = (_detail(fixed.at(4.0)), _detail(moving.at(4.0))), points(-2 * RIM_MM, 10_000)
-    rough = Matcher(smooth(details[0], 8.0), smooth(details[1], 8.0), points(12, 3000), 10)
-    medium, centres = (
-        Matcher(*details, points(RIM_MM, 8000), 16),
-        [_head_centre(each.at(8.0)) for each in (fixed, moving)],
-    )
-    affine, highest = np.eye(4), 0.0
+    coarse = fixed.at(SEARCH_VOXEL_MM), moving.at(SEARCH_VOXEL_MM)
+    details = _detail(coarse[0]), _detail(coarse[1])
+    inner = points(rim=-2 * RIM_MM, count=10_000)
+    blurred = [smooth(each, 2 * SEARCH_VOXEL_MM) for each in details]
+    rough = Matcher(blurred[0], blurred[1], points(rim=3 * RIM_MM, count=3000), bins=10)
+    medium = Matcher(*details, points(rim=RIM_MM, count=8000), bins=16)
+    centres = [_head_centre(each.at(2 * SEARCH_VOXEL_MM)) for each in (fixed, moving)]
+    affine = np.eye(4)
+    highest = 0.0
     for attempt in range(ATTEMPTS):
-        found = best(rough, _starts(attempt, *centres), 3, 6, 16, 0.1)
-        candidate = max(best(medium, found, 3, 9, 25, 0.03), key=likeness)
-        # The whole head can pass for a large brain, so other sizes are tried from there.
-        resized = best(medium, [candidate @ np.diag([size] * 3 + [1]) for size in (0.8, 0.9, 1.1)], 3, 9, 25, 0.03)
+        candidate = max(SCALED.best(medium, RIGID.best(rough, _starts(attempt, *centres))), key=likeness)
+        resized = SCALED.best(medium, [candidate @ np.diag([size, size, size, 1]) for size in OTHER_SIZES])
         affine = max([affine, candidate, *resized], key=likeness)
         highest = likeness(affine)
         if highest > CLEAR_LIKENESS:
             break
     if highest:
-        affine = Matcher(*details, imaged(points(RIM_MM, 30_000), affine), 24).align(affine, 12, 40, 0.01).transform
+        fine = Matcher(*details, imaged(points(rim=RIM_MM, count=30_000), affine), bins=24)
+        affine = AFFINE.from_start(fine, affine).transform
         highest = likeness(affine)
     if highest < LEAST_LIKENESS:
         raise NoBrainError(f"nothing in it resembles the template (correlation {highest:.2f})")
     # Inner structure alone leaves a high-domed brain too small, so skull and scalp have a say in the end.
-    distance, height = template.distance, template.distance.grid.positions()[..., 2]
+    distance = template.distance
+    height = distance.grid.positions()[..., 2]
     vault = random_points(
         distance.with_data((distance.data < RIM_MM) | ((distance.data < SCALP_MM) & (height > 0))), 30_000
     )
-    whole = Matcher(fixed.at(4.0), moving.at(4.0), imaged(vault, affine), 24).align(affine, 12, 40, 0.01).transform
+    whole = AFFINE.from_start(Matcher(*coarse, imaged(vault, affine), bins=24), affine).transform
     return whole if likeness(whole) > 0.6 * highest else affine
 
 
@@ -145,8 +171,11 @@ def working_box(template: Template) -> tuple[slice, ...]:
     return bounding_box(template.distance.data < 3 * RIM_MM)
 
 
-def normalise(head: Image, template: Template, affine: np.ndarray | None = None) -> Warp:
-    """The warp from the template to a head. NaN marks what was not imaged; `affine` replaces the search for one."""
+def normalise(head: Image, template: Template, affine: np.ndarray | None = None, method: str = "builtin") -> Warp:
+    """The warp from the template to a head, by our own `method` or by `ants`.
+
+    NaN marks what was not imaged; `affine` replaces the search for one.
+    """
     fixed, moving = _pyramids(head, template)
     affine = _find_affine(fixed, moving, template) if affine is None else affine
     box = working_box(template)
@@ -159,12 +188,19 @@ def normalise(head: Image, template: Template, affine: np.ndarray | None = None)
         source = source.with_data(np.where(source.data < SIGNAL_SHARE, source.data, 2 - source.data))
     target, source = (each.with_data(each.data.clip(0, BRIGHTEST)) for each in (target, source))
     weight = distance.with_data(np.clip((RIM_MM - distance.data) / 2 + 0.5, 0, 1))
+    if method == "ants":
+        return Warp.from_displacement(affine, register_syn(target, source, weight))
     interior = distance.with_data((distance.data < -INTERIOR_MM).astype(np.float32))
     start = register_deformable(target, source, interior, INTERIOR_SCHEDULE)
     start = start.with_data(
         start.data * np.clip(-resample(distance, start.grid, fill=None).data / INTERIOR_MM, 0, 1)[..., None]
     )
     return Warp.from_displacement(affine, register_deformable(target, source, weight, SCHEDULE, start=start))
+
+
+def describe_registration(method: str) -> str:
+    """A method of `normalise` in words, for sidecars."""
+    return describe_syn() if method == "ants" else "bids_qmri's own diffeomorphic warp, by local correlation"
 
 
 def upper_surface(template: Template) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from bids_qmri.anatomy.normalise import UPPER_BRAIN_MM, NoBrainError, inflated, normalise, upper_surface
 from bids_qmri.anatomy.priors import class_priors
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
+from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Grid, Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
 from bids_qmri.imaging.resample import resample, sample
@@ -25,6 +26,7 @@ VOXELS_PER_CHUNK = 1 << 14
 KNOTS_PER_FWHM = 1.5
 # Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
 NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
+HOPELESS_DICE = 0.5  # up to which no better warp would help
 MOST_BARE_WHITE_MATTER = 0.06
 INFLATIONS = 2
 PLAUSIBLE_LITRES = (0.7, 1.8)
@@ -43,6 +45,7 @@ class SegmentationOptions:
     cleanup: str = "light"
     priors: tuple[Image, ...] = ()
     mask: Image | None = None
+    registration: str = "builtin"
 
 
 def volumes_ml(fractions: Mapping[str, Image]) -> dict[str, float]:
@@ -64,6 +67,7 @@ class Segmentation:
     brain_coverage: float
     bare_white_matter: float
     warnings: tuple[str, ...] = ()
+    registration: str = "builtin"  # the method that made the warp
 
     def volumes_ml(self) -> dict[str, float]:
         return volumes_ml(self.probabilities)
@@ -197,11 +201,16 @@ def _bare_share(parts: Sequence[np.ndarray], grid: Grid, warp: Warp) -> float:
     return float((parts[WM][tuple(surface.T)] > 0.5).sum() / max(len(surface), 1))
 
 
+def _folds(warp: Warp) -> bool:
+    return bool(volume_change(warp.forward).data.min() <= 0)
+
+
 def _checked(result: Segmentation) -> Segmentation:
     """Refuse a result that is no brain, and note whatever else is doubtful."""
     if not result.template_dice >= NO_BRAIN_DICE:
         raise NoBrainError(f"its white matter does not resemble the template's (Dice {result.template_dice:.2f})")
-    volumes, warnings = result.volumes_ml(), []
+    volumes = result.volumes_ml()
+    warnings = list(result.warnings)
     litres = (volumes["GM"] + volumes["WM"]) / 1000
     if result.template_dice < DOUBTFUL_DICE:
         warnings.append(
@@ -222,7 +231,7 @@ def _checked(result: Segmentation) -> Segmentation:
         warnings.append(
             f"There is {volumes['GM'] / volumes['WM']:.1f} times as much grey as white matter. Look at the outlines."
         )
-    if volume_change(result.warp.forward).data.min() <= 0:
+    if _folds(result.warp):
         warnings.append("The warp to the template folds over. Look at the alignment.")
     return replace(result, warnings=tuple(warnings))
 
@@ -256,13 +265,12 @@ def _segment_with(
     return Segmentation(probabilities, uncropped(brain), warp, overlap, coverage, bare), white & surface
 
 
-def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:
-    """Segment images on one grid, such as a T1w image, or R1 and MTsat with the air set to zero.
-
-    The first channel guides the warp to the template. NaN marks what was not imaged. Raises NoBrainError.
-    """
-    options, template = options or SegmentationOptions(), default_template()
-    warp = normalise(channels[0], template)
+def _warp_and_segment(
+    channels: Sequence[Image], options: SegmentationOptions, affine: np.ndarray | None = None
+) -> Segmentation:
+    """The segmentation under a warp by `options.registration`, widened where it cuts off cortex."""
+    template = default_template()
+    warp = normalise(channels[0], template, affine, options.registration)
     if options.priors:
         own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
         template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
@@ -274,4 +282,29 @@ def segment_head(channels: Sequence[Image], options: SegmentationOptions | None 
         if wider.bare_white_matter > 0.7 * result.bare_white_matter:  # the images end there, or show no cortex
             break
         result = wider
+    return replace(result, registration=options.registration)
+
+
+def _second_try(first: Segmentation, channels: Sequence[Image], options: SegmentationOptions) -> Segmentation:
+    """The better of a doubtful segmentation and one under ANTs' warp, with a warning that says which."""
+    fault = "folds over" if _folds(first.warp) else f"matches white matter poorly (Dice {first.template_dice:.2f})"
+    try:
+        second = _warp_and_segment(channels, replace(options, registration="ants"), first.warp.affine)
+    except InputError as error:
+        return replace(first, warnings=(f"Our own warp {fault}, and the second try failed: {error}",))
+    if (not _folds(second.warp), second.template_dice) > (not _folds(first.warp), first.template_dice):
+        return replace(second, warnings=(f"Our own warp {fault}, so ANTs' SyN was used instead.",))
+    return replace(first, warnings=(f"Our own warp {fault}; ANTs' SyN was tried too, and did no better.",))
+
+
+def segment_head(channels: Sequence[Image], options: SegmentationOptions | None = None) -> Segmentation:
+    """Segment images on one grid, such as a T1w image, or R1 and MTsat with the air set to zero.
+
+    The first channel guides the warp to the template. NaN marks what was not imaged. Raises NoBrainError.
+    """
+    options = options or SegmentationOptions()
+    result = _warp_and_segment(channels, options)
+    doubtful = HOPELESS_DICE < result.template_dice < DOUBTFUL_DICE or _folds(result.warp)
+    if doubtful and options.registration == "builtin":
+        result = _second_try(result, channels, options)
     return _checked(result)

@@ -37,6 +37,7 @@ class Step(StrEnum):
     IRT1 = auto()
     MESE = auto()
     SEGMENTATION = auto()
+    ANTS = auto()
     PD = auto()
     CALLOSUM = auto()
 

@@ -103,6 +103,8 @@ class _Core:
     mrf: float = option(1.0, "how strongly neighbours agree; 0 for not at all", group=SEGMENTATION, limits=(0, 10))
     cleanup: str = option("light", "removal of dura and other islands", group=SEGMENTATION,
                           choices=("none", "light", "thorough"))
+    registration: str = option("builtin", "the warp to the template: our own, or ANTs' SyN, which is slower",
+                               group=SEGMENTATION, choices=("builtin", "ants"))
     tissue_priors: tuple[Path, ...] = option((), "your own GM, WM and CSF priors, in MNI space", group=SEGMENTATION,
                                              lengths=(3,))
     brain_mask: Path | None = option(None, "your own mask in native space; {subject} and {session} are filled in",

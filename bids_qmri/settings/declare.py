@@ -114,6 +114,11 @@ def add_options(parser: argparse.ArgumentParser, settings_class: type) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="settings by their flag names; flags win")
 
 
+def _suggestion(name: str, declared: Mapping[str, Option], separator: str) -> str:
+    near = difflib.get_close_matches(name.lower(), declared, 1)
+    return f"Did you mean {near[0].replace('_', separator)}?" if near else "--help lists the names."
+
+
 def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
     """Checked values from a TOML file. Relative paths in it start from its folder."""
     declared = {setting.name: setting for setting in options(settings_class)}
@@ -121,14 +126,23 @@ def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
     for key, value in read_toml(path).items():
         name = key.strip().replace("-", "_")
         if name not in declared:
-            near = difflib.get_close_matches(name.lower(), declared, 1)
-            remedy = f"Did you mean {near[0].replace('_', '-')}?" if near else "--help lists the names."
-            raise InputError(f"{path}: {key} is not a setting. {remedy}")
+            raise InputError(f"{path}: {key} is not a setting. {_suggestion(name, declared, '-')}")
         setting = declared[name]
         values[name] = setting.convert(value, f"{path}: {key}")
         if setting.kind is Path:
             values[name] = tuple(path.parent / p for p in values[name]) if setting.many else path.parent / values[name]
     return values
+
+
+def with_values(settings: SettingsT, values: Mapping[str, object]) -> SettingsT:
+    """The settings with some replaced by keyword arguments, which are checked like flags."""
+    declared = {setting.name: setting for setting in options(type(settings))}
+    for name in values.keys() - declared.keys():
+        raise InputError(f"{name} is not a setting. {_suggestion(name, declared, '_')}")
+    converted = {
+        name: value if value is None else declared[name].convert(value, name) for name, value in values.items()
+    }
+    return dataclasses.replace(settings, **converted)  # type: ignore[type-var]
 
 
 def from_arguments(settings_class: type[SettingsT], args: argparse.Namespace) -> SettingsT:

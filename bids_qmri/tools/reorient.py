@@ -10,6 +10,7 @@ import numpy as np
 
 from bids_qmri.anatomy.normalise import NoBrainError, affine_to_subject
 from bids_qmri.anatomy.template import default_template
+from bids_qmri.dataset.plain import beside
 from bids_qmri.errors import InputError
 from bids_qmri.files import atomic_path
 from bids_qmri.imaging.nifti import load_header, read_grid, read_volume
@@ -28,7 +29,7 @@ def _copy_with_affine(source: Path, target: Path, affine: np.ndarray) -> None:
     copy.set_sform(affine, "aligned")
     with atomic_path(target) as partial:
         copy.to_filename(partial)
-    sidecar = source.with_name(f"{source.name.removesuffix('.gz').removesuffix('.nii')}.json")
+    sidecar = beside(source, ".json")
     if sidecar.is_file():
         with atomic_path(target.with_name(sidecar.name)) as partial:
             shutil.copyfile(sidecar, partial)

@@ -1,20 +1,25 @@
 """Segmenting a subject's maps, and storing and reading the result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_qmri.anatomy.normalise import describe_registration
 from bids_qmri.anatomy.segment import Segmentation, SegmentationOptions, segment_head
 from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.names import Entities
 from bids_qmri.errors import InputError
 from bids_qmri.files import write_table
+from bids_qmri.imaging.foreground import foreground
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.resample import resample
+from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.warp import write_warp
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Figure, Findings
@@ -24,6 +29,10 @@ from bids_qmri.settings.app import SEGMENTATION, Settings
 
 # The first of these sets of which any map exists is segmented.
 DEFAULT_CHANNELS = (("MTsat", "R1map"), ("T1w",), ("MTRmap",), ("S0map",))
+WILD_FACTOR = 3.0  # times a map's 90th percentile, beyond which its values are cut off for segmenting
+EVEN_BIAS_FWHM_MM = 150.0  # for maps whose transmit bias is gone already
+NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
+SHARP_EDGE_MM = 5.0  # the brain's surface is rough too, so the even region is widened by this much
 
 
 def user_mask_path(entities: Entities, settings: Settings) -> Path | None:
@@ -37,52 +46,85 @@ def segmentation_details(entities: Entities, settings: Settings) -> dict[str, An
     return settings.of_groups(SEGMENTATION) | {"brain_mask": user_mask_path(entities, settings)}
 
 
-def _choose_channels(images: Mapping[str, Image], wanted: Sequence[str], source: str) -> list[str]:
-    names = ["M0map" if name == "PDmap" and name not in images else name for name in wanted]
-    if missing := [name for name, found in zip(wanted, names, strict=True) if found not in images]:
+def choose_channels(available: Collection[str], wanted: Sequence[str], source: str) -> list[str]:
+    """The images to segment, out of those that `source` has: the `wanted` ones, or else the best."""
+    names = ["M0map" if name == "PDmap" and name not in available else name for name in wanted]
+    if missing := [name for name, found in zip(wanted, names, strict=True) if found not in available]:
         raise InputError(
-            f"--segment-from {missing[0]}: {source} has no such map, but {', '.join(images)}. Choose from those."
+            f"--segment-from {missing[0]}: {source} has no such map, but {', '.join(available)}. Choose from those."
         )
     for candidates in (names, *DEFAULT_CHANNELS):
-        if found := [name for name in candidates if name in images]:
+        if found := [name for name in candidates if name in available]:
             return found
     raise InputError(f"{source} has no R1map, MTsat, MTRmap or T1w image to segment. Add one, or use --segment-from.")
 
 
+def map_signal(first: Image, s0: Image | None = None) -> Mask:
+    """Where maps on the grid of `first` show tissue: by a TE = 0 image, or else where `first` is not mere noise."""
+    guide = resample(s0 or first, first.grid)
+    data = np.nan_to_num(guide.data)
+    guide = guide.with_data(data.clip(0, np.percentile(data[::2, ::2, ::2], 95 if s0 else 99) or None))
+    width = 2 * guide.grid.voxel_size
+    everywhere = np.ones(())
+    mean = weighted_smooth(guide, everywhere, width)
+    if s0:
+        return foreground(mean)
+    roughness = weighted_smooth(guide.with_data(abs(guide.data - mean.data)), everywhere, 2 * width).data
+    middle = tuple(slice(count // 3, count - count // 3) for count in data.shape)
+    even = largest_component(erode(roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])))
+    return fill_holes(dilate(even, 1 + round(SHARP_EDGE_MM / guide.grid.voxel_size.mean())))
+
+
+def _tamed(data: FloatArray, signal: Mask | None) -> FloatArray:
+    """A map without its wild values, and zero where there is no signal."""
+    present = np.isfinite(data) if signal is None else signal & np.isfinite(data)
+    ceiling = WILD_FACTOR * np.percentile(data[present][::7], 90) if present.any() else 0
+    return np.clip(data, 0, ceiling) if signal is None else np.where(signal, np.clip(data, 0, ceiling), 0)
+
+
 def segment_maps(
     images: Mapping[str, Image],
-    signal: np.ndarray | None,
+    signal: Mask | None,
     entities: Entities,
     settings: Settings,
     findings: Findings,
     b1_measured: bool = False,
 ) -> Segmentation:
-    """Segment the chosen channels. Maps hold only noise where `signal`, on their grid, is false."""
-    names = _choose_channels(images, settings.segment_from, findings.name)
-    grid, channels = images[names[0]].grid, []
-    for name in names:
-        data = resample(images[name], grid).data
-        if name != "T1w":
-            present = np.isfinite(data) if signal is None else signal & np.isfinite(data)
-            ceiling = 1.5 * np.percentile(data[present][::7], 90) if present.any() else 0
-            data = (
-                np.clip(data, 0, 2 * ceiling) if signal is None else np.where(signal, np.clip(data, 0, 2 * ceiling), 0)
-            )
-        channels.append(Image(data, grid.affine))
+    """Segment the channels that the settings choose. Maps hold only noise where `signal`, on their grid, is false."""
+    chosen = {name: images[name] for name in choose_channels(images, settings.segment_from, findings.name)}
+    return segment_channels(chosen, signal, entities, settings, findings, b1_measured)
+
+
+def segment_channels(
+    images: Mapping[str, Image],
+    signal: Mask | None,
+    entities: Entities,
+    settings: Settings,
+    findings: Findings,
+    b1_measured: bool = False,
+) -> Segmentation:
+    """Segment all of the images, on the grid of the first."""
+    names = list(images)
+    grid = images[names[0]].grid
+    placed = {name: resample(image, grid) for name, image in images.items()}
+    channels = [each if name == "T1w" else each.with_data(_tamed(each.data, signal)) for name, each in placed.items()]
     even = b1_measured and set(names) <= {"MTsat", "R1map", "R2starmap"}
-    bias_fwhm = (150.0 if even else 60.0) if settings.bias_fwhm is None else settings.bias_fwhm
+    bias_fwhm = EVEN_BIAS_FWHM_MM if even else SegmentationOptions.bias_fwhm
     mask = user_mask_path(entities, settings)
     priors = tuple(map(read_volume, settings.tissue_priors))
     options = SegmentationOptions(
-        settings.gaussians,
-        bias_fwhm,
-        settings.mrf,
-        settings.cleanup,
-        priors,
-        read_volume(mask) if mask else None,
+        gaussians=settings.gaussians,
+        bias_fwhm=bias_fwhm if settings.bias_fwhm is None else settings.bias_fwhm,
+        mrf=settings.mrf,
+        cleanup=settings.cleanup,
+        priors=priors,
+        mask=read_volume(mask) if mask else None,
+        registration=settings.registration,
     )
     with step(f"{findings.name}: segmenting {' and '.join(names)}"):
         segmentation = segment_head(channels, options)
+    if segmentation.registration == "ants":
+        findings.ran(Step.ANTS)
     findings.warn(*segmentation.warnings)
     findings.ran(Step.SEGMENTATION, channels=" and ".join(names), priors="user-supplied" if priors else DEFAULT_SPACE)
     findings.measures.segmented_from = names
@@ -129,6 +171,7 @@ def write_segmentation(writer: Writer, segmentation: Segmentation, provenance: M
     sidecar = {
         **provenance,
         "EstimationAlgorithm": "Gaussian mixture with partial volume, warped priors and a Markov random field",
+        "Registration": describe_registration(segmentation.registration),
     }
     for tissue, image in segmentation.probabilities.items():
         described = {"Description": f"Fraction of each voxel that is {tissue}", "Units": "fraction"}

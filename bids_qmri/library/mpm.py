@@ -1,0 +1,223 @@
+"""One multi-parameter collection fitted in memory, by the plan and the steps of `participant`."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel import Nifti1Image
+
+from bids_qmri.dataset.collections import field_strength as tesla_of
+from bids_qmri.dataset.index import STATIC_SUFFIXES, TRANSMIT_METHODS, SubjectFiles
+from bids_qmri.dataset.jobs import FailedJob, MapJob
+from bids_qmri.dataset.loading import check_headers
+from bids_qmri.dataset.map_plan import map_job
+from bids_qmri.dataset.names import Entities, Name, parse_name, without
+from bids_qmri.dataset.parts import with_true_parts
+from bids_qmri.dataset.plain import Sidecar
+from bids_qmri.dataset.plan import plan_job
+from bids_qmri.dataset.sets import FileSet
+from bids_qmri.dataset.sidecars import BidsFile
+from bids_qmri.dataset.surroundings import Surroundings
+from bids_qmri.errors import InputError
+from bids_qmri.files import require_file
+from bids_qmri.imaging.nifti import write_image
+from bids_qmri.library.images import ImageLike, as_image, own_threads, to_nibabel
+from bids_qmri.library.tissues import Tissues
+from bids_qmri.quality.findings import Findings
+from bids_qmri.settings.app import Settings
+from bids_qmri.settings.declare import options as declared
+from bids_qmri.settings.declare import with_values
+from bids_qmri.workflows.participant.maps import create_maps
+from bids_qmri.workflows.participant.quality import assess
+from bids_qmri.workflows.participant.results import MapSet
+
+Images = ImageLike | Sequence[ImageLike]
+PerContrast = float | Sequence[float] | Mapping[str, float]
+EchoTimes = Sequence[float] | Sequence[Sequence[float]] | Mapping[str, Sequence[float]]
+SUBJECT = {"sub": "01"}
+# The field of `Maps` for each BIDS suffix.
+FIELDS = {"R1map": "r1", "R2starmap": "r2star", "PDmap": "pd", "M0map": "m0", "MTsat": "mtsat", "MTRmap": "mtr"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maps:
+    """The maps on the grid of the first PD-weighted echo, each with its standard error; None where there is none.
+
+    Rates are in 1/s; `pd`, `mtsat`, `mtr` and the transmit field `b1` in percent. `m0` is the amplitude where it could
+    not be calibrated to PD. `s0` holds each contrast at TE = 0. `quality` has the keys of `qc.json`, and `corrections`
+    says of each whether it ran, and how or why not.
+    """
+
+    r1: Nifti1Image | None = None
+    r2star: Nifti1Image | None = None
+    pd: Nifti1Image | None = None
+    m0: Nifti1Image | None = None
+    mtsat: Nifti1Image | None = None
+    mtr: Nifti1Image | None = None
+    r1_error: Nifti1Image | None = None
+    r2star_error: Nifti1Image | None = None
+    pd_error: Nifti1Image | None = None
+    m0_error: Nifti1Image | None = None
+    mtsat_error: Nifti1Image | None = None
+    mtr_error: Nifti1Image | None = None
+    b1: Nifti1Image | None
+    s0: dict[str, Nifti1Image]
+    tissues: Tissues | None
+    quality: dict[str, Any]
+    corrections: dict[str, tuple[bool, str]]
+    warnings: tuple[str, ...]
+
+
+def _listed(images: Images | None) -> list[ImageLike]:
+    if images is None:
+        return []
+    return list(images) if isinstance(images, Sequence) and not isinstance(images, str) else [images]
+
+
+def _by_contrast(given: object, contrasts: Sequence[str], argument: str, depth: int = 0) -> dict[str, Any]:
+    """A parameter's value for each contrast. One value, which has `depth` axes, serves all."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        named = {str(key).lower(): value for key, value in given.items()}
+        if unknown := named.keys() - {name.lower() for name in contrasts}:
+            raise InputError(f"{argument} names {unknown.pop()}, but the contrasts are {', '.join(contrasts)}.")
+        return {name: np.asarray(named[name.lower()]).tolist() for name in contrasts if name.lower() in named}
+    values = [np.asarray(each).tolist() for each in given] if isinstance(given, Sequence | np.ndarray) else given
+    if not isinstance(values, list) or (depth and not any(isinstance(each, list) for each in values)):
+        return dict.fromkeys(contrasts, np.asarray(values).tolist())
+    if len(values) != len(contrasts):
+        raise InputError(f"{argument} takes one value for all contrasts, or one each for {', '.join(contrasts)}.")
+    return dict(zip(contrasts, values, strict=True))
+
+
+def _as_file(image: ImageLike, label: str, name: Name, given: Mapping[str, Any], scratch: Path) -> BidsFile:
+    """A path with its sidecars, or a nibabel image saved to scratch. The values `given` win over the sidecars'."""
+    if isinstance(image, str | os.PathLike):
+        path = Path(image)
+        require_file(path)
+        values = {key: value for key, value in Sidecar(path).values.items() if key != "IntendedFor"}
+        return BidsFile(path, str(path), name, values | dict(given), tuple(given))
+    path = scratch / f"{label}.nii"
+    write_image(as_image(image, label, volumes=True), path)
+    return BidsFile(path, label, name, given, tuple(given))
+
+
+def _own_name(image: ImageLike) -> Name | None:
+    return parse_name(Path(image).name) if isinstance(image, str | os.PathLike) else None
+
+
+def _echo_files(
+    contrast: str, images: Sequence[ImageLike], suffix: str, given: dict[str, Any], scratch: Path
+) -> list[BidsFile]:
+    times = given.pop("EchoTime", None)
+    if times is not None and len(images) > 1 and np.size(times) != len(images):
+        raise InputError(
+            f"{contrast.lower()} has {len(images)} images, but echo_times gives it {np.size(times)} times."
+        )
+    files = []
+    for index, image in enumerate(images):
+        own = _own_name(image)
+        marks = {key: own.entities[key] for key in ("mt", "part") if own and key in own.entities}
+        echo = own.entities["echo"] if own and "echo" in own.entities else str(index + 1)
+        name = Name({**SUBJECT, "acq": contrast, "echo": echo, **marks}, suffix, "")
+        timing = {} if times is None else {"EchoTime": times[index] if len(images) > 1 else times}
+        files.append(_as_file(image, f"{contrast.lower()}[{index}]", name, given | timing, scratch))
+    return files
+
+
+def _field_file(image: ImageLike, label: str, given: Mapping[str, Any], scratch: Path) -> BidsFile:
+    """A field map under its BIDS name. Any other image given as `b1` is a ready-made transmit map."""
+    own = _own_name(image)
+    if own and own.suffix in (*TRANSMIT_METHODS, *STATIC_SUFFIXES, "RB1COR", "B1ref"):
+        entities: Entities = without(own.entities, "ses") | SUBJECT
+        return _as_file(image, label, replace(own, entities=entities), given, scratch)
+    if label.startswith("rb1"):
+        raise InputError(
+            "rb1 takes paths with BIDS names, such as sub-01_acq-headPDw_RB1COR.nii.gz, to tell their roles."
+        )
+    return _as_file(image, label, Name(SUBJECT, "TB1map", ""), given, scratch)
+
+
+def _plan(echoes: Sequence[BidsFile], fields: Sequence[BidsFile], settings: Settings) -> MapJob:
+    files = FileSet(echoes[0].name.suffix, SUBJECT, tuple(with_true_parts(echoes)))
+    job = plan_job(map_job, files, Surroundings(SubjectFiles([*files.files, *fields], {}, [])), settings)
+    if isinstance(job, FailedJob):
+        raise InputError(job.reason.replace("--metadata", "the arguments of fit_mpm"))
+    assert isinstance(job, MapJob)
+    return replace(job, notes=(*job.notes, *check_headers(job.volumes)))
+
+
+def _as_maps(result: MapSet, findings: Findings) -> Maps:
+    images = {FIELDS[name]: to_nibabel(image, name) for name, image in result.maps.items()}
+    images |= {f"{FIELDS[name]}_error": to_nibabel(image) for name, image in result.errors.items()}
+    return Maps(
+        **images,
+        b1=to_nibabel(result.b1.with_data(100 * result.b1.data), "TB1map") if result.b1 else None,
+        s0={name: to_nibabel(image, "S0map") for name, image in result.s0.items()},
+        tissues=Tissues.of(result.segmentation, result.segmentation.warnings) if result.segmentation else None,
+        quality=findings.quality,
+        corrections=findings.corrections,
+        warnings=tuple(findings.warnings),
+    )
+
+
+def fit_mpm(
+    pdw: Images,
+    t1w: Images | None = None,
+    mtw: Images | None = None,
+    *,
+    b1: Images | None = None,
+    rb1: Images | None = None,
+    flip_angles: PerContrast | None = None,
+    repetition_times: PerContrast | None = None,
+    echo_times: EchoTimes | None = None,
+    field_strength: float | None = None,
+    settings: Settings | None = None,
+    **options: object,
+) -> Maps:
+    """Fit R1, R2*, PD and MTsat to the echoes of each contrast: a list of 3D images, or one 4D image.
+
+    Paths bring their sidecars. For nibabel images, or to override a sidecar, give `flip_angles` in degrees,
+    `repetition_times` and `echo_times` in seconds, and `field_strength` in tesla: each as one value for all contrasts,
+    as a list in the order of the contrasts given, or as a dictionary by `pdw`, `t1w` and `mtw`.
+
+    `b1` is a ready-made transmit map, the BIDS files of a measurement, or `"unicort"` or `"none"`; `rb1` takes RB1COR
+    files. `options` are the settings of `participant`, such as `maps_only=True`.
+    """
+    contrasts = {name: _listed(each) for name, each in {"PDw": pdw, "T1w": t1w, "MTw": mtw}.items() if _listed(each)}
+    if not contrasts:
+        raise InputError("fit_mpm was given no images. Check the pattern that found them.")
+    choices = {setting.name: setting.choices for setting in declared(Settings)}
+    given_fields = {"b1": b1, "rb1": rb1}
+    modes = {name: value for name, value in given_fields.items() if isinstance(value, str) and value in choices[name]}
+    settings = with_values(settings or Settings(), options | modes)
+    parameters = {
+        "FlipAngle": _by_contrast(flip_angles, list(contrasts), "flip_angles"),
+        "RepetitionTimeExcitation": _by_contrast(repetition_times, list(contrasts), "repetition_times"),
+        "EchoTime": _by_contrast(echo_times, list(contrasts), "echo_times", depth=1),
+    }
+    scanner = {} if field_strength is None else {"MagneticFieldStrength": field_strength}
+    suffix = (
+        ("MPM" if "MTw" in contrasts else "VFA") if "T1w" in contrasts else "MTR" if "MTw" in contrasts else "MEGRE"
+    )
+    with tempfile.TemporaryDirectory(dir=settings.work_dir) as folder, own_threads(settings):
+        echoes = []
+        for name, images in contrasts.items():
+            given = scanner | {key: values[name] for key, values in parameters.items() if name in values}
+            echoes += _echo_files(name, images, suffix, given, Path(folder))
+        fields = [
+            _field_file(image, f"{name}[{index}]", scanner, Path(folder))
+            for name, images in given_fields.items()
+            for index, image in enumerate([] if name in modes else _listed(images))
+        ]
+        job = _plan(echoes, fields, settings)
+        findings = Findings("fit_mpm")
+        findings.warn(*job.warnings)
+        result = create_maps(job, settings, findings)
+        assess(result, tesla_of(job.files[0]), findings)
+    return _as_maps(result, findings)

@@ -1,0 +1,100 @@
+"""Tissue classes from maps or a T1w image, and smoothing within them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from nibabel import Nifti1Image
+
+from bids_qmri.anatomy.segment import Segmentation
+from bids_qmri.errors import InputError
+from bids_qmri.imaging.resample import resample
+from bids_qmri.library.images import ImageLike, as_image, kind_of, own_threads, to_nibabel
+from bids_qmri.quality.findings import Findings
+from bids_qmri.settings.app import CHANNELS, Settings
+from bids_qmri.settings.declare import with_values
+from bids_qmri.tools.smoothing import TissueSmoother
+from bids_qmri.workflows.tissues import map_signal, segment_channels
+
+
+@dataclass(frozen=True)
+class Tissues:
+    """The fraction of each tissue in each voxel, the brain mask, and `labels` as in `dseg`."""
+
+    gm: Nifti1Image
+    wm: Nifti1Image
+    csf: Nifti1Image
+    brain_mask: Nifti1Image
+    labels: Nifti1Image
+    volumes_ml: dict[str, float]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, segmentation: Segmentation, warnings: Sequence[str]) -> "Tissues":
+        fractions = {name: to_nibabel(image, "probseg") for name, image in segmentation.probabilities.items()}
+        return cls(
+            gm=fractions["GM"],
+            wm=fractions["WM"],
+            csf=fractions["CSF"],
+            brain_mask=to_nibabel(segmentation.brain_mask, "mask"),
+            labels=to_nibabel(segmentation.labels(), "dseg"),
+            volumes_ml=segmentation.volumes_ml(),
+            warnings=tuple(warnings),
+        )
+
+
+@dataclass(frozen=True)
+class SmoothedMap:
+    """A map smoothed within grey and within white matter; NaN where there is too little of the tissue."""
+
+    gm: Nifti1Image
+    wm: Nifti1Image
+
+
+def segment(
+    *images: ImageLike, kinds: Sequence[str] = (), settings: Settings | None = None, **options: object
+) -> Tissues:
+    """Segment co-registered images of one head, such as MTsat and R1, or a T1w image, on the grid of the first.
+
+    `kinds` gives the BIDS suffix of each where neither its file name nor `fit_mpm` has said it. `options` are the
+    segmentation's settings. Raises InputError if no brain is found.
+    """
+    settings = with_values(settings or Settings(), options)
+    if not images or len(kinds) not in (0, len(images)):
+        raise InputError("segment takes one or more images, and as many kinds or none.")
+    channels = {}
+    for number, (image, kind) in enumerate(zip(images, kinds or map(kind_of, images), strict=True), 1):
+        name = str(kind) if kind in (*CHANNELS, "M0map") and kind not in channels else f"image {number}"
+        channels[name] = as_image(image, f"image {number}")
+    maps = [image for name, image in channels.items() if name != "T1w"]
+    findings = Findings("segment")
+    with own_threads(settings):
+        first = next(iter(channels.values()))
+        signal = map_signal(resample(maps[0], first.grid)) if maps else None
+        segmentation = segment_channels(channels, signal, {"sub": ""}, settings, findings)
+    return Tissues.of(segmentation, findings.warnings)
+
+
+def smooth_by_tissue(
+    image: ImageLike,
+    tissues: Tissues | Sequence[ImageLike],
+    fwhm: float | Sequence[float] = 6.0,
+    *,
+    priors: Sequence[ImageLike] = (),
+    tspoon: bool = False,
+) -> SmoothedMap:
+    """Smooth a map within each tissue, as `bids_qmri smooth` does.
+
+    `tissues` is the result of `segment`, or the fractions of GM and WM (and CSF) on the map's grid. `fwhm` is one
+    width in mm, or one each for x, y and z.
+    """
+    given = [tissues.gm, tissues.wm, tissues.csf] if isinstance(tissues, Tissues) else list(tissues)
+    if len(given) not in (2, 3):
+        raise InputError("tissues takes the result of segment, or the fractions of GM and WM, with or without CSF.")
+    weights = {name: as_image(each, name) for name, each in zip(("GM", "WM", "CSF"), given, strict=False)}
+    if len(priors) == 2:
+        weights.pop("CSF", None)
+    widths = [fwhm] if isinstance(fwhm, int | float) else list(fwhm)
+    smoother = TissueSmoother(weights, widths, [as_image(each, "priors") for each in priors], tspoon)
+    values = as_image(image, "image")
+    grey, white = (to_nibabel(smoother.smooth(values, name, "The map"), kind_of(image) or "") for name in ("GM", "WM"))
+    return SmoothedMap(grey, white)

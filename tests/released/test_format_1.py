@@ -1,0 +1,88 @@
+"""What version 0.1.0 stored and offered still works.
+
+format-1.tar.xz holds the demo's simulated head at 5 mm, and what commit 5bc1035 made of it at both levels. To keep it
+small, the air was set to zero, the warp was estimated on an 8 mm grid, and the two HTML pages were left out.
+"""
+
+import importlib
+import json
+import tarfile
+import tomllib
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_qmri.aliases import MOVED_MODULES
+from bids_qmri.dataset.records import all_records
+from bids_qmri.settings.app import Settings
+from bids_qmri.settings.declare import as_record, read_settings_file
+from tests.studies import contents, load, run
+
+SPACE = "space-MNI152NLin2009cAsym"
+
+
+@pytest.fixture
+def old(tmp_path):
+    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["sub-01/participant.toml", "group/group.toml"])
+def test_every_saved_setting_is_read(old, name):
+    path = old / "maps/logs" / name
+    saved, now = tomllib.loads(path.read_text()), as_record(Settings(**read_settings_file(Settings, path)))
+    assert len(saved) > 40
+    assert {key: now[key] for key in saved} == saved
+
+
+def test_every_field_of_a_record_is_read(old):
+    records = {record.name: record for record in all_records(old / "maps")}
+    stored = [json.loads(path.read_text()) for path in (old / "maps/logs").glob("*/*.json")]
+    assert len(stored) == len(records) == 3
+    for each in stored:
+        assert json.loads(json.dumps({key: getattr(records[each["name"]], key) for key in each})) == each
+
+
+def test_the_group_level_takes_the_old_maps_classes_and_warp(old):
+    maps = old / "maps"
+    native = {name: content for name, content in contents(maps / "sub-01/anat").items() if "space-" not in name}
+    before, columns = load(maps, f"{SPACE}_desc-WMsmooth_R1map"), (maps / "group/qc.tsv").read_text().split("\n")[0]
+    assert run(old / "raw", maps, "group", "--config", maps / "logs/group/group.toml", "--nprocs", 1) == 0
+    np.testing.assert_allclose(load(maps, f"{SPACE}_desc-WMsmooth_R1map"), before, rtol=1e-3)
+    assert native.items() <= contents(maps / "sub-01/anat").items()
+    assert set(columns.split("\t")) <= set((maps / "group/qc.tsv").read_text().split("\n")[0].split("\t"))
+    assert "weighted three times" in (maps / "logs/CITATION.md").read_text()
+
+
+def test_the_viewer_opens_every_image_and_finds_the_echoes(old):
+    pytest.importorskip("plotly", reason="needs the view extra")
+    from bids_qmri.settings.view import ViewSettings
+    from bids_qmri.viewer.session import serving
+    from tests.viewer.test_server import call
+
+    with serving([old / "maps"], ViewSettings(output_dir=old / "saved")) as server:
+        images = [entry["id"] for entry in call(server, "files") if ".nii" in str(entry["id"])]
+        assert len(images) == len(list((old / "maps").rglob("*.nii.gz")))
+        assert all(isinstance(call(server, "describe", image=image), dict) for image in images)
+        r2star = nib.load(old / "maps/sub-01/anat/sub-01_R2starmap.nii.gz")
+        voxel = tuple(np.array(r2star.shape) // 2)
+        (image,) = (each for each in images if each.endswith("sub-01_R2starmap.nii.gz"))
+        shown = call(server, "decay", image=image, point=nib.affines.apply_affine(r2star.affine, voxel).tolist())
+    assert shown["parameters"][0]["value"] == pytest.approx(r2star.get_fdata()[voxel])
+    assert [len(contrast["echoes"]) for contrast in shown["contrasts"]] == [3, 3, 3]
+
+
+@pytest.mark.parametrize(("before", "after"), MOVED_MODULES.items())
+def test_an_old_module_path_gives_the_very_module(before, after):
+    assert importlib.import_module(f"bids_qmri.{before}") is importlib.import_module(f"bids_qmri.{after}")
+
+
+def test_modules_of_a_moved_package_come_along():
+    from bids_qmri.workflows.plain import relaxation
+
+    from bids_qmri.tools.relaxation import fit_t2
+
+    assert relaxation.fit_t2 is fit_t2

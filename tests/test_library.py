@@ -1,0 +1,82 @@
+"""The functions of `import bids_qmri`."""
+
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import bids_qmri
+from bids_qmri.dataset.simulated import Simulation, write_study
+from tests.studies import AFFINE, B1, PROTOCOL, R1, R2STAR, flash, load, write_mpm
+
+NO_BRAIN = {"maps_only": True, "no_coregistration": True}
+
+
+def echoes(anat):
+    return {name.lower(): sorted(map(str, anat.glob(f"*acq-{name}*.nii*"))) for name in ("PDw", "T1w", "MTw")}
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, bids_qmri; print(sorted({'numpy', 'numba', 'nibabel', 'ants'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    assert set(bids_qmri.__all__) <= set(dir(bids_qmri))
+
+
+@pytest.mark.parametrize("method", ["map", "afi"])
+def test_paths_give_the_maps_of_participant(tmp_path, method):
+    anat = write_mpm(tmp_path / "raw", b1=method, noise=1)
+    outcome = bids_qmri.run_participant(
+        str(tmp_path / "raw"), str(tmp_path / "out"), b1=method, skip_bids_validation=True, **NO_BRAIN
+    )
+    assert outcome.exit_status == 0
+    fields = sorted(map(str, anat.parent.glob("fmap/*.gz")))
+    maps = bids_qmri.fit_mpm(**echoes(anat), b1=fields if method == "afi" else fields[0], **NO_BRAIN)
+    for image, name in ((maps.r1, "R1map"), (maps.mtsat_error, "desc-error_MTsat"), (maps.b1, "TB1map")):
+        np.testing.assert_array_equal(image.get_fdata(), load(tmp_path / "out", name))
+    np.testing.assert_allclose(maps.r1.affine, AFFINE, atol=1e-5)
+    assert maps.pd is maps.tissues is None
+    assert maps.warnings == ()
+
+
+def test_nibabel_images_take_their_parameters_as_arguments():
+    images = [
+        [nib.Nifti1Image(flash(angle, tr, time, "mt-on" in name), AFFINE) for time in times]
+        for name, (angle, tr, times) in PROTOCOL.items()
+    ]
+    angles, repetition_times, times = zip(*PROTOCOL.values(), strict=True)
+    parameters = {"flip_angles": angles, "repetition_times": np.array(repetition_times), "echo_times": times}
+    images[1] = nib.concat_images(images[1])
+    maps = bids_qmri.fit_mpm(*images, b1=nib.Nifti1Image(B1, AFFINE), field_strength=3, **parameters, **NO_BRAIN)
+    np.testing.assert_allclose(maps.r1.get_fdata(), R1, rtol=1e-3)
+    np.testing.assert_allclose(maps.r2star.get_fdata(), R2STAR, rtol=1e-3)
+    assert "No transmit field" in bids_qmri.fit_mpm(*images, b1="none", **parameters, **NO_BRAIN).warnings[0]
+    with pytest.raises(bids_qmri.InputError, match=r"pdw\[0\]: FlipAngle is missing.*arguments of fit_mpm"):
+        bids_qmri.fit_mpm(*images, **parameters | {"flip_angles": None}, **NO_BRAIN)
+    with pytest.raises(bids_qmri.InputError, match="If those are milliseconds"):
+        bids_qmri.fit_mpm(*images, **parameters | {"repetition_times": 25}, **NO_BRAIN)
+    with pytest.raises(bids_qmri.InputError, match="unlike its name"):
+        bids_qmri.fit_mpm(*images, **parameters | {"flip_angles": {"pdw": 30, "t1w": 6, "mtw": 6}}, **NO_BRAIN)
+
+
+def test_a_misspelt_setting_is_named():
+    with pytest.raises(bids_qmri.InputError, match="Did you mean b1_fwhm"):
+        bids_qmri.run_participant("raw", "out", b1_fhwm=4)
+
+
+def test_from_echoes_to_smoothed_maps(tmp_path):
+    (visit,) = write_study(tmp_path, 1, Simulation(3.0, motion=0, transmit="afi"))
+    fmap = tmp_path / "sub-01/fmap"
+    maps = bids_qmri.fit_mpm(
+        **echoes(tmp_path / "sub-01/anat"), b1=sorted(fmap.glob("*AFI.nii*")), rb1=sorted(fmap.glob("*RB1COR.nii*"))
+    )
+    white = visit.truth.fractions[..., 1]
+    assert np.nanmedian(maps.pd.get_fdata()[white > 0.95]) == pytest.approx(69, abs=1)
+    tissues = bids_qmri.segment(maps.mtsat, maps.r1)
+    for found in (tissues, maps.tissues):
+        agreeing = (found.wm.get_fdata() > 0.5) & (white > 0.5)
+        assert 2 * agreeing.sum() / ((found.wm.get_fdata() > 0.5).sum() + (white > 0.5).sum()) > 0.9
+    smoothed = bids_qmri.smooth_by_tissue(maps.r1, tissues, fwhm=8)
+    assert np.median(smoothed.wm.get_fdata()[white > 0.95] / visit.truth.r1[white > 0.95]) == pytest.approx(1, abs=0.06)
+    assert np.nanmedian(smoothed.gm.get_fdata()) < 0.8
