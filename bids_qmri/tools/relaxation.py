@@ -82,7 +82,7 @@ def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
     series = checked_signals(series, paths, may_be_signed=bool(inversions))
     negative = bool(inversions) and is_signed(list(np.moveaxis(series.data, -1, 0)))
     if negative and not settings.signed:
-        log.info("The images are negative in the object, so they are fitted as signed.")
+        raise InputError(f"{paths[0]}: the object has negative values, so these are no magnitudes. Add --signed.")
     if inversions and settings.signed and not negative:
         log.warning("--signed is given, but the object is not negative. If these are magnitudes, T1 will be wrong.")
     if inversions and not repetitions:
@@ -93,9 +93,7 @@ def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
     def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
         delays, repeats = (_of_images(times, used) for times in (inversions, repetitions))
         if inversions:
-            return relaxometry.fit_inversion_recovery(
-                signal, delays, repeats or None, not (negative or settings.signed)
-            )
+            return relaxometry.fit_inversion_recovery(signal, delays, repeats or None, not settings.signed)
         return relaxometry.fit_saturation_recovery(signal, repeats)
 
     model = "A (1 - k exp(-TI/T1) + (k - 1) exp(-TR/T1))" if inversions else "A (1 - exp(-TR/T1))"

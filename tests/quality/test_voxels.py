@@ -68,7 +68,8 @@ def test_the_object_says_whether_inversion_recovery_is_signed(study, tmp_path, w
         if kind == "negative air":
             data -= 40 * ~BODY
         study.save(f"anat/inv-{number}_IRT1", data, InversionTime=time)
-    assert study.run() == run("fit", "t1", *sorted(study.root.rglob("*.gz")), tmp_path / "fit") == 0
+    flags = ["--signed"] if kind == "signed" else []
+    assert study.run() == run("fit", "t1", *sorted(study.root.rglob("*.gz")), tmp_path / "fit", *flags) == 0
     assert study.error("T1map", 1 / R1) < 0.5
     assert ("signed" in sidecar(study.out, "T1map")["EstimationAlgorithm"]) == (kind == "signed")
     np.testing.assert_allclose(nib.load(tmp_path / "fit/T1map.nii.gz").get_fdata(), load(study.out, "T1map"), rtol=1e-5)

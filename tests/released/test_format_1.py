@@ -64,12 +64,12 @@ def test_the_viewer_opens_every_image_and_finds_the_echoes(old):
     from tests.viewer.test_server import call
 
     with serving([old / "maps"], ViewSettings(output_dir=old / "saved")) as server:
-        images = [entry["id"] for entry in call(server, "files") if ".nii" in str(entry["id"])]
+        images = {entry["id"]: entry["name"] for entry in call(server, "files") if ".nii" in entry["name"]}
         assert len(images) == len(list((old / "maps").rglob("*.nii.gz")))
         assert all(isinstance(call(server, "describe", image=image), dict) for image in images)
         r2star = nib.load(old / "maps/sub-01/anat/sub-01_R2starmap.nii.gz")
         voxel = tuple(np.array(r2star.shape) // 2)
-        (image,) = (each for each in images if each.endswith("sub-01_R2starmap.nii.gz"))
+        (image,) = (each for each in images if images[each].endswith("sub-01_R2starmap.nii.gz"))
         shown = call(server, "decay", image=image, point=nib.affines.apply_affine(r2star.affine, voxel).tolist())
     assert shown["parameters"][0]["value"] == pytest.approx(r2star.get_fdata()[voxel])
     assert [len(contrast["echoes"]) for contrast in shown["contrasts"]] == [3, 3, 3]
