@@ -120,16 +120,20 @@ def _same_angle(train: Train, other: Train) -> bool:
 
 
 def _best(contrasts: Sequence[list[Train]], like: Train) -> list[Train]:
-    """The contrast that a rule names, or else that is most like a train. A tie is asked about."""
+    """The contrast that a rule names, or else that is most like a train and closest to it.
+
+    Any flip angle gives the same R1, but MTsat depends on the pulse, so a tie between MT scans is asked about.
+    """
 
     def misfit(same: list[Train]) -> tuple[bool, ...]:
-        return same[0].scan.role not in CONTRASTS, *_unlikeness(same[0], like)
+        scan = same[0].scan
+        return scan.role not in CONTRASTS, *_unlikeness(same[0], like), not scan.is_named("mpm|(pd|t1|mt)w")
 
-    first, *others = sorted(contrasts, key=misfit)
-    if others and misfit(first) == misfit(others[0]):
+    first, *others = sorted(contrasts, key=lambda same: (misfit(same), abs(same[0].scan.moment - like.scan.moment)))
+    if others and first[0].weighting.saturated and misfit(first) == misfit(others[0]):
         raise OpenQuestionError(
-            f"series {first[0].scan.number} and {others[0][0].scan.number} are more contrasts than one protocol has. "
-            'Give one of them role = "ignore"'
+            f"series {first[0].scan.number} and {others[0][0].scan.number} are two kinds of MT scan, and one protocol "
+            'has one. Give the other role = "ignore"'
         )
     return first
 
@@ -224,14 +228,18 @@ def _runs(scans: Sequence[Scan], repeats: str, label: str) -> list[Run]:
     for volume in (volume for scan in scans for volume in scan.part("mag")):
         for key in TIMING_KEYS:
             volume.need(key)
-    check_mt_states(scans)
     trains = [train for scan in scans for train in _trains(scan)]
     contrasts = sorted(group_by(trains, lambda train: train.weighting), key=lambda same: same[0].weighting)
+    has_mt = contrasts[-1][0].weighting.saturated
+    if not has_mt:  # a scan that does not fit the others may be the MT scan, so ask before leaving it out
+        check_mt_states(scans)
+    contrasts = _at_most_three(_with_common_readout(_without_strangers(contrasts)))
+    if has_mt:
+        check_mt_states([scan for scan in scans if not scan.skipped])
     if len(contrasts) == 1 and len(trains[0].magnitudes) == 1:
         for scan in scans:
             scan.doubt("it looks like a contrast, but no scan with another flip angle or MT state goes with it")
         return []
-    contrasts = _at_most_three(_with_common_readout(_without_strangers(contrasts)))
     chosen = choose_runs(contrasts, repeats, lambda train: train.scan)
     runs = []
     for number, own in enumerate(chosen, 1):

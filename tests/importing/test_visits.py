@@ -157,6 +157,16 @@ def test_a_stranger_does_not_turn_two_contrasts_into_three(run):
     assert len(outcome.warnings) == 1 and "clinical" in outcome.warnings[0]
 
 
+@pytest.mark.parametrize("options", [{"SAR": 2.0, "tr": 30}, {}])
+def test_a_fourth_contrast_is_left_out_of_a_whole_mpm(run, options):
+    scanner = Scanner("xa")
+    scanner.gre("other", 12, 7, **options)
+    scanner.mpm()
+    outcome = run(scanner)
+    assert (outcome.status, outcome.values) == (0, WHOLE) and all("other" in line for line in outcome.warnings)
+    assert outcome.warnings
+
+
 def test_half_an_afi_is_a_failure_and_unfiltered_copies_win(run):
     scanner = Scanner("ge")
     scanner.gre("AFI", 60, 7, tr=20, voxel=5.0, **ONE)
