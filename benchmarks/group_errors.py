@@ -86,7 +86,7 @@ def noise(count: int, scenario: Scenario, rng: np.random.Generator) -> np.ndarra
     return smooth / smooth.std()
 
 
-def rate(scenario: Scenario, studies: int, variance_groups: str = "auto") -> float:
+def rate(scenario: Scenario, studies: int, variance_groups: str = "auto", weighted: bool = True) -> float:
     """The share of studies with any finding or, if there is an effect, with a finding at its voxel."""
     rng, found = np.random.default_rng(0), 0
     mask = np.ones(SHAPE, bool) if scenario.tfce else None
@@ -107,7 +107,7 @@ def rate(scenario: Scenario, studies: int, variance_groups: str = "auto") -> flo
         if scenario.confound:
             data += [[float(row["age"]) / 5] for row in rows]
         data[:, 0] += scenario.effect * (group == 0)
-        weights = quiqi_weights(data, design, index) if scenario.quiqi else None
+        weights = quiqi_weights(data, design, index) if scenario.quiqi and weighted else None
         logp = permutation_test(data, design, weights, RESAMPLES, study, mask).logp
         found += (logp[0] if scenario.effect else logp.max()) > SIGNIFICANT
     return found / studies
@@ -126,4 +126,8 @@ if __name__ == "__main__":
             if args.only in f"power: {name}":
                 auto, none = (rate(scenario, args.studies, choice) for choice in ("auto", "none"))
                 print(f"power: {name}: {auto:.1%}, and {none:.1%} with --variance-groups none", flush=True)
+        if args.only in "power: QUIQI":
+            moved = Scenario((15, 15), (1, 1), quiqi=True, effect=1.7)
+            weighted, plain = (rate(moved, args.studies, weighted=each) for each in (True, False))
+            print(f"power: QUIQI: {weighted:.1%}, and {plain:.1%} without weights")
     print(f"{time.process_time():.0f} CPU s")

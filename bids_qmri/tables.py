@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -36,8 +37,8 @@ def is_missing(cell: str) -> bool:
 
 
 def label_key(cell: str, column: str = "") -> str:
-    """What all spellings of one label share. Case and spacing do not count, and in a column of sex M is male."""
-    key = " ".join(cell.casefold().split())
+    """What all spellings of one label share. Case, spacing and a full stop do not count, and for sex M is male."""
+    key = " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).rstrip(".\0")
     return SEX_LABELS.get(key, key) if column.casefold() in SEX_COLUMNS else key
 
 
@@ -73,7 +74,8 @@ def _split(line: str, delimiter: str) -> list[str]:
     """A line's trimmed cells. Quotation marks count only where they enclose a whole cell; any other is text."""
     if '"' not in line:
         return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-    cells, start = [], 0
+    cells = []
+    start = 0
     while start <= len(line):
         quoted = _QUOTED.match(line, start)
         after = quoted.end() if quoted else start
@@ -142,7 +144,8 @@ def _cell_over_lines(lines: Sequence[str], first: int, header: _Header) -> int:
 
 def _rows(lines: Sequence[str], header: _Header, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number and cells. Blank rows and repeats of the header are passed over."""
-    first, width = header.line + 1, len(header.names)
+    first = header.line + 1
+    width = len(header.names)
     while first < len(lines):
         last = _cell_over_lines(lines, first, header)
         text = " ".join(lines[first : last + 1])

@@ -145,4 +145,6 @@ def test_events_through_the_command(correlate, caplog):
     assert "event(s)" not in caplog.text
     typed = 'Onset;Duration;Trial_Type;word\n4,5;10;Face;"come\n30;n/a;face;here\nn/a;2;face;\n50;8;FACE;now"\n'
     assert correlate("--events", typed, *flags) == plain
-    assert "no onset" in caplog.text and "no duration" in caplog.text
+    assert "no onset" in caplog.text and "no duration" in caplog.text and "misspelt" not in caplog.text
+    assert correlate("--events", f"{typed}60;2;fcae;\n", *flags) == plain
+    assert "Is it face, misspelt?" in caplog.text

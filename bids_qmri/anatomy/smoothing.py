@@ -7,9 +7,10 @@ import numpy as np
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.smooth import Width, weighted_smooth
 
-LEAST_WEIGHT = 0.05
-LEAST_PRIOR = 0.05
-WILD_RANGES = 10.0
+LEAST_WEIGHT = 0.05  # of the smoothed tissue, for a local mean to exist; as in the hMRI toolbox
+LEAST_PRIOR = 0.05  # of the template, for a voxel to count as that tissue; likewise
+WILD_RANGES = 10.0  # how many times the tissue's own range a value may lie outside it
+LEAST_RANGE = 0.1  # share of the highest typical value, so that a constant map has a range too
 
 
 def tissue_weighted_smooth(image: Image, weight: Image, fwhm: Width, prior: Image | None = None) -> Image:
@@ -18,7 +19,9 @@ def tissue_weighted_smooth(image: Image, weight: Image, fwhm: Width, prior: Imag
     Voxels that are NaN, or where the prior is at most 0.05, count neither for the sum nor for its weight, so a
     constant map stays constant.
     """
-    weights = np.nan_to_num(weight.data) * (True if prior is None else prior.data > LEAST_PRIOR)
+    weights = np.nan_to_num(weight.data)
+    if prior is not None:
+        weights = weights * (prior.data > LEAST_PRIOR)
     return weighted_smooth(image, weights, fwhm, LEAST_WEIGHT)
 
 
@@ -47,6 +50,6 @@ def without_wild_values(image: Image, tissue: np.ndarray) -> tuple[Image, int]:
     if not np.isfinite(typical).any():
         return image, 0
     low, high = np.nanpercentile(typical, (1, 99))
-    reach = WILD_RANGES * max(high - low, 0.1 * abs(high))
+    reach = WILD_RANGES * max(high - low, LEAST_RANGE * abs(high))
     wild = (image.data < low - reach) | (image.data > high + reach)
     return image.with_data(np.where(wild, np.float32(np.nan), image.data)), int(np.count_nonzero(wild & (tissue > 0)))

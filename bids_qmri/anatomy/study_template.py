@@ -16,9 +16,10 @@ from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.warp import Warp
 
 # Each round registers every subject to the mean of the round before, so the mean sharpens as the voxels shrink.
+# A round's levels are pairs of a voxel size in mm and a number of iterations.
 ROUNDS: tuple[Schedule, ...] = (((8.0, 20), (4.0, 10)), ((4.0, 25),), ((2.0, 12),), ((2.0, 12),))
 T1W_BRIGHTNESS = {"GM": 0.68, "WM": 1.0, "CSF": 0.25}
-FIELD_SIGMA = 0.55
+FIELD_SIGMA = 0.55  # smoothing of the displacement at each iteration
 
 
 def as_t1w(tissues: Mapping[str, Image]) -> Image:

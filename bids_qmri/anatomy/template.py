@@ -33,7 +33,8 @@ class Template:
     @functools.cached_property
     def distance(self) -> Image:
         """Millimetres from the brain's surface, negative inside."""
-        inside, size = self.brain.data > 0.5, self.brain.grid.voxel_size
+        inside = self.brain.data > 0.5
+        size = self.brain.grid.voxel_size
         inward, outward = (ndimage.distance_transform_edt(side, size) - size.mean() / 2 for side in (inside, ~inside))
         return self.brain.with_data(np.where(inside, -inward, outward).astype(np.float32))
 
@@ -58,7 +59,7 @@ def _templateflow_file(space: str, queries: Sequence[Mapping[str, Any]]) -> Path
     from templateflow import api
 
     searches = [{**query, "resolution": resolution} for resolution in RESOLUTIONS for query in queries]
-    for search in (*searches, *queries) if hasattr(api, "ls") else ():
+    for search in (*searches, *queries):
         for path in map(Path, api.ls(space, **search)):
             if path.is_file() and path.stat().st_size:  # what is not yet fetched is an empty file
                 return path

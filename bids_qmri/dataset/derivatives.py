@@ -88,7 +88,7 @@ class Writer:
 
     def __init__(self, root: Path, entities: Entities) -> None:
         self.root, self.entities = root, entities
-        self._pending: list[tuple[Callable[[], Image], Path, str | None]] = []
+        self._pending: list[Callable[[], object]] = []
 
     def relative(self, suffix: str, datatype: str = "anat", acq: str = "", **entities: str) -> str:
         """The path without extension. `acq` is added to the job's own label."""
@@ -107,7 +107,8 @@ class Writer:
         defaults = {"Units": UNITS.get(suffix, "arbitrary"), "SkullStripped": False}
         write_json(defaults | dict(sidecar), self.root / f"{relative}.json")
         space = entities.get("space") or self.entities.get("tpl")
-        self._pending.append((image if callable(image) else lambda: image, self.root / f"{relative}.nii.gz", space))
+        write = partial(write_image, space=space) if space else write_image
+        self._pending.append(lambda: write(image() if callable(image) else image, self.root / f"{relative}.nii.gz"))
         return f"bids::{relative}.nii.gz"
 
     def figure(self, picture: bytes, name: str) -> str:
@@ -121,12 +122,8 @@ class Writer:
 
     def flush(self, *also: Callable[[], object]) -> None:
         """Write the queued images, while other tasks run beside them."""
-        pending, self._pending = self._pending, []
-
-        def write(make: Callable[[], Image], path: Path, space: str | None) -> None:
-            write_image(make(), path, space=space)
-
-        tasks: list[Callable[[], object]] = [*also, *(partial(write, *each) for each in pending)]
+        tasks = [*also, *self._pending]
+        self._pending = []
         map_threads(lambda task: task(), tasks)
 
 

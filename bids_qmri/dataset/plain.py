@@ -1,7 +1,9 @@
 """What accompanies an image that is named on the command line: sidecars, and series of numbers as text."""
 
+import difflib
 import logging
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from bids_qmri.tables import cell_numbers, is_missing, label_key, read_numbers, 
 
 log = logging.getLogger(__name__)
 IGNORE_ABOVE = 33333  # AFNI's mark, in a reference, for a volume that is to be ignored
+MISSPELT_LIKENESS = 0.75  # difflib's ratio, which one wrong letter in four reaches
 MAX_DEPTH = 4  # datatype, session, subject, dataset
 
 
@@ -26,7 +29,8 @@ def beside(image: Path, extension: str) -> Path:
 
 def inherited(image: Path, suffix: str, extension: str) -> list[tuple[Path, Name]]:
     """The BIDS files of a suffix that apply to an image, the nearest last. Outside a dataset, those of its folder."""
-    image, name = image.absolute(), parse_name(image.name)
+    image = image.absolute()
+    name = parse_name(image.name)
     if name is None:
         return []
     folders = list(image.parents)[:MAX_DEPTH]
@@ -40,7 +44,9 @@ class Sidecar:
     """An image's sidecar values, with BIDS inheritance where its name allows."""
 
     def __init__(self, image: Path) -> None:
-        self.image, name, own = image, parse_name(image.name), beside(image, ".json")
+        self.image = image
+        name = parse_name(image.name)
+        own = beside(image, ".json")
         self.values = read_json(own) if own.exists() else {}
         if name:
             path = image.absolute()
@@ -101,6 +107,10 @@ def _of_trial_types(rows: list[dict[str, str]], trial_types: Sequence[str], path
     chosen = [row for row, cell in zip(rows, cells, strict=True) if label_key(cell) in wanted]
     if others := sorted({row["trial_type"] for row in chosen} - set(trial_types)):
         log.info("%s: the trial_type %s is included, since case does not count.", path, ", ".join(others))
+    counts = Counter(map(label_key, cells))
+    for key in (key for key in known if counts[key] == 1 and key not in wanted):
+        if alike := difflib.get_close_matches(key, [name for name in wanted if counts[name] > 1], 1, MISSPELT_LIKENESS):
+            log.warning("%s: the one event of type %.40r is left out. Is it %s, misspelt?", path, known[key], alike[0])
     if untyped := sum(is_missing(cell) and label_key(cell) not in wanted for cell in cells):
         log.warning("%s: %d event(s) have no trial_type, and are left out.", path, untyped)
     return chosen

@@ -86,7 +86,8 @@ class Ledger:
     """The records of one owner (`sub-01`, or `group`) in an output folder."""
 
     def __init__(self, out: Path, owner: str) -> None:
-        self.out, self.folder = out, out / "logs" / owner
+        self.out = out
+        self.folder = out / "logs" / owner
 
     @contextmanager
     def locked(self) -> Iterator["Ledger"]:

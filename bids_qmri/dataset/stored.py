@@ -64,7 +64,8 @@ def _unusable(root: Path, label: str) -> set[str]:
 
 def _file_under(scan: StoredScan, name: Name, stored: Stored) -> None:
     if name.suffix == "probseg":
-        place, key = scan.tissues, name.entities.get("label", "")
+        place = scan.tissues
+        key = name.entities.get("label", "")
         if key not in TISSUES or "desc" in name.entities:
             return
     elif name.suffix in ("T1w", "S0map"):
@@ -73,7 +74,8 @@ def _file_under(scan: StoredScan, name: Name, stored: Stored) -> None:
             return
         place.pop(key, None)
     else:
-        place, key = scan.maps, name.entities.get("param", "").upper() or name.suffix
+        place = scan.maps
+        key = name.entities.get("param", "").upper() or name.suffix
     if key in place:
         raise two_for_one(place[key].path.name, stored.path.name, key)
     place[key] = stored
@@ -85,7 +87,8 @@ def find_scans(root: Path, link: str, label: str, sessions: Sequence[str], filte
     unusable = _unusable(root, label)
     folders = (f"sub-{label}/{session}{datatype}/*" for session in ("", "ses-*/") for datatype in ("anat", "dwi"))
     for path in sorted(path for pattern in folders for path in root.glob(pattern)):
-        name, relative = parse_name(path.name), path.relative_to(root).as_posix()
+        name = parse_name(path.name)
+        relative = path.relative_to(root).as_posix()
         if name is None or name.extension not in IMAGE_EXTENSIONS or name.suffix in NOT_MAPS or relative in unusable:
             continue
         if name.entities.get("space") not in NATIVE_SPACES or name.entities.get("desc") in BY_PRODUCTS:

@@ -101,9 +101,11 @@ class _Slurm:
             scheduler_options={"dashboard": False, "dashboard_address": STATUS_PAGES} | configured["scheduler-options"],
         )
         stack.callback(self.cluster.close)
-        self.most_jobs, self.last_look = settings.slurm_jobs, time.monotonic()
+        self.most_jobs = settings.slurm_jobs
+        self.last_look = time.monotonic()
         self.joined: set[str] = set()
-        self.numbers, self.stillborn = itertools.count(1), 0
+        self.numbers = itertools.count(1)
+        self.stillborn = 0
 
     def _submit(self, jobs: int) -> None:
         """Unlike Dask's `scale`, this never reuses the name of a job that ended, and raises what sbatch says."""
@@ -270,9 +272,12 @@ class _Batch:
 
 
 def _drive(batch: _Batch, connection: _Connection) -> None:
-    last_worker, last_line, total = time.monotonic(), time.monotonic(), len(batch.tasks)
+    last_worker = time.monotonic()
+    last_line = time.monotonic()
+    total = len(batch.tasks)
     while True:
-        workers, now = connection.workers(total - len(batch.results)), time.monotonic()
+        workers = connection.workers(total - len(batch.results))
+        now = time.monotonic()
         batch.collect(workers)
         if len(batch.results) == total:
             return

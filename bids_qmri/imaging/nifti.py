@@ -11,6 +11,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from numpy.typing import DTypeLike
 
 from bids_qmri.errors import InputError
 from bids_qmri.files import atomic_path, require_file
@@ -19,6 +20,7 @@ from bids_qmri.parallel import kernel
 
 log = logging.getLogger(__name__)
 TILE = 8  # rows that are transposed together
+LEAST_TO_TILE = 1 << 20  # voxels; NumPy transposes smaller images fast enough
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
@@ -54,7 +56,8 @@ def load_header(path: Path) -> Any:
         raise InputError(f"{path} is empty. Fetch or convert the image again.")
     with _naming_damage(path):
         image: Any = nib.load(path)
-        shape, dtype = tuple(map(int, image.shape)), image.get_data_dtype()
+        shape = tuple(map(int, image.shape))
+        dtype = image.get_data_dtype()
     if not 0 < math.prod(shape) <= MAX_VALUES or min(shape) < 1:
         raise InputError(f"{path} claims the shape {shape}; the limit is {MAX_VALUES:,} values. Crop or split it.")
     if dtype.kind not in "iuf":
@@ -89,7 +92,8 @@ def placement_warning(path: Path) -> str | None:
     if not isinstance(image, nib.Nifti1Pair):
         return None
     with _naming_damage(path):
-        (sform, has_sform), (qform, has_qform) = image.get_sform(coded=True), image.get_qform(coded=True)
+        (sform, has_sform) = image.get_sform(coded=True)
+        (qform, has_qform) = image.get_qform(coded=True)
     if has_sform and has_qform and not np.allclose(sform, qform, atol=0.05):
         return f"{path.name}: the qform disagrees with the sform; the sform was used."
     if not has_sform and not has_qform:
@@ -109,9 +113,9 @@ def _reverse_axes(source: np.ndarray, result: np.ndarray) -> None:
                     target[i] = rows[i, k]
 
 
-def _relaid(source: np.ndarray, dtype: Any) -> np.ndarray:
+def _relaid(source: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """A C-ordered copy. NIfTI stores its first axis fastest, so large images take a compiled transposition."""
-    if source.ndim != 3 or source.size < 1 << 20 or np.dtype(dtype) != np.float32:
+    if source.ndim != 3 or source.size < LEAST_TO_TILE or np.dtype(dtype) != np.float32:
         return np.array(source, dtype, order="C")
     result = np.empty(source.shape, np.float32)
     _reverse_axes(np.require(source.T, np.float32, ["C", "W"]), result)

@@ -71,7 +71,8 @@ def _embedded(path: Path, scale: float) -> str:
         opened = Image.open(path).convert("RGB")
         buffer = io.BytesIO()
         opened.resize((round(opened.width * scale), round(opened.height * scale))).save(buffer, "jpeg", quality=70)
-        picture, kind = buffer.getvalue(), "jpeg"
+        picture = buffer.getvalue()
+        kind = "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
 
 
@@ -128,7 +129,8 @@ class _Dot:
 
 def _distribution(rows: Sequence[TableRow], column: str) -> list[_Dot]:
     values = {n: value for n, row in enumerate(rows) if (value := parse_number(row.cells.get(column))) is not None}
-    low, high = min(values.values(), default=0), max(values.values(), default=0)
+    low = min(values.values(), default=0)
+    high = max(values.values(), default=0)
     return [
         _Dot(rows[n], value, across=(n + 0.5) / len(rows), up=(value - low) / (high - low) if high > low else 0.5)
         for n, value in values.items()

@@ -101,7 +101,8 @@ def _complete_rows(rows: Sequence[Row], names: Sequence[str], source: str) -> tu
     ]
     if repeated := [scan for scan, count in Counter(scans).items() if count > 1]:
         raise InputError(f"{source} has {repeated[0]} more than once. Keep one row for each subject and session.")
-    used, left_out = [], {}
+    used = []
+    left_out = {}
     for index, row in enumerate(rows):
         if lacking := [name for name in names if is_missing(row.get(name, ""))]:
             said = (f"{name} (it says {row[name]})" if row.get(name) else name for name in lacking)

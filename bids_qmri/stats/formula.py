@@ -69,7 +69,9 @@ def parse_formula(model: str, columns: Sequence[str], source: str) -> Formula:
     if len(words) > MAX_WORDS or "**" in model:
         raise unreadable
     names: dict[str, str] = {}
-    categorical, repeats, safe = set(), Counter[str](), []
+    categorical = set()
+    repeats = Counter[str]()
+    safe = []
     depth = products = 0
     for word in words:
         depth += (word == "(") - (word == ")")

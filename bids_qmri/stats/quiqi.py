@@ -89,7 +89,8 @@ def quiqi_weights(
         scales = (errors * (np.linalg.inv(covariance(factors)) @ errors)).mean(axis=0)
         scatter = (errors / np.maximum(scales, 1e-300)) @ errors.T / errors.shape[1]
         found = optimize.minimize(cost, factors, (scatter,), "L-BFGS-B", True, bounds=[(1e-8, None)] * len(factors)).x
-        previous, factors = factors, found / found.sum()
+        previous = factors
+        factors = found / found.sum()
         if np.allclose(components @ factors, components @ previous, rtol=1e-3, atol=0):
             break
     weights = 1 / (components @ factors)

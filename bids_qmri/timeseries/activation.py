@@ -32,7 +32,8 @@ def boxcar(stimulation: np.ndarray, rise: float = 0, fall: float = 0, shift: int
     Each block of true volumes starts with `rise` volumes on the way up, and is followed by `fall` on the way down.
     """
     edges = np.flatnonzero(np.diff(np.concatenate([[0], stimulation, [0]]))).reshape(-1, 2)
-    times, model = np.arange(len(stimulation)) - shift, np.zeros(len(stimulation))
+    times = np.arange(len(stimulation)) - shift
+    model = np.zeros(len(stimulation))
     for start, stop in edges:
         up = np.clip((np.minimum(times, stop - 1) - start + 1) / (rise + 1), 0, 1)
         down = np.clip((times - stop + 1) / (fall + 1), 0, 1) if stop < len(stimulation) else 0
@@ -50,17 +51,21 @@ def search_p(r: np.ndarray, models: np.ndarray, dimensions: int) -> np.ndarray:
     single = special.betainc(half, 0.5, np.clip(1 - np.asarray(r, float) ** 2, 0, 1))
     if len(models) == 1:
         return single
-    rng, nodes = np.random.default_rng(0), np.sort(TAIL_NODES)
+    rng = np.random.default_rng(0)
+    nodes = np.sort(TAIL_NODES)
     coordinates = np.linalg.qr(models.T).R.T[:, :dimensions]
     passed = coordinates[np.arange(DRAWS) % len(models)]
     across = rng.normal(size=passed.shape)
     across -= passed * (across * passed).sum(axis=1, keepdims=True)
     unseen = rng.gamma((dimensions - passed.shape[1]) / 2, 2, DRAWS)  # noise outside the models' span
     across /= np.sqrt((across**2).sum(axis=1) + unseen)[:, None]
-    along, across, shares = passed @ coordinates.T, across @ coordinates.T, rng.uniform(size=(DRAWS, 1))
+    along = passed @ coordinates.T
+    across = across @ coordinates.T
+    shares = rng.uniform(size=(DRAWS, 1))
     factors = []
     for node in nodes:
-        rest, threshold = special.betaincinv(half, 0.5, shares * node), np.sqrt(1 - special.betaincinv(half, 0.5, node))
+        rest = special.betaincinv(half, 0.5, shares * node)
+        threshold = np.sqrt(1 - special.betaincinv(half, 0.5, node))
         counts = (np.abs(np.sqrt(1 - rest) * along + np.sqrt(rest) * across) >= threshold - 1e-12).sum(axis=1)
         factors.append(len(models) * np.mean(1 / np.maximum(counts, 1)))
     return np.minimum(single * np.interp(np.log(np.maximum(single, 1e-300)), np.log(nodes), factors), 1)
@@ -81,7 +86,8 @@ def fit_boxcar(
     count = len(stimulation)
     if count < polort + 4:
         raise InputError(f"The model needs at least {polort + 4} volumes, but there are {count}.")
-    basis, reach = independent_basis(nuisance_terms(count, polort)), int(max_shift * count + 1e-9)
+    basis = independent_basis(nuisance_terms(count, polort))
+    reach = int(max_shift * count + 1e-9)
     shifts = np.array(sorted(range(-reach, reach + 1), key=abs))
     shapes = np.array([boxcar(stimulation, rise, fall, shift) for shift in shifts])
     models, sizes = unit_residuals(shapes, basis)

@@ -51,7 +51,8 @@ def unit_residuals(series: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, n
 
 def median_of_three(reference: np.ndarray) -> np.ndarray:
     """Remove single spikes. The ends and the ignored volumes stay as they are."""
-    smoothed, used = np.array(reference, float), np.isfinite(reference)
+    smoothed = np.array(reference, float)
+    used = np.isfinite(reference)
     smoothed[used] = ndimage.median_filter(smoothed[used], 3, mode="nearest")
     return smoothed
 
@@ -91,7 +92,8 @@ def partial_correlation(series: np.ndarray, reference: np.ndarray, nuisance: np.
     """Correlate a series (..., volumes) with the reference, after removing the nuisance terms from both."""
     used, basis, direction, length = _prepared(reference, nuisance)
     flat = series.reshape(-1, len(reference))
-    maps, columns = np.empty((2, len(flat)), np.float32), slice(None) if used.all() else used
+    maps = np.empty((2, len(flat)), np.float32)
+    columns = slice(None) if used.all() else used
 
     def correlate(start: int, stop: int) -> None:
         residuals, lengths = unit_residuals(flat[start:stop, columns], basis)
@@ -117,7 +119,8 @@ class RecursiveCorrelation:
 
     def update(self, volume: np.ndarray, reference: float, nuisance: np.ndarray) -> None:
         """Take in one volume, with the values that the reference and the nuisance terms have at its time."""
-        row, rest = np.append(nuisance, reference).astype(float), np.asarray(volume, float)
+        row = np.append(nuisance, reference).astype(float)
+        rest = np.asarray(volume, float)
         if not np.isfinite(row).all():
             return
         self._volumes += 1

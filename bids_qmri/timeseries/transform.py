@@ -28,7 +28,8 @@ def transform_series(series: Image, matrices: np.ndarray, grid: Grid, order: Ord
             f"There are {len(matrices)} slice transforms for {series.data.shape[2]} source and {grid.shape[2]} target "
             "slices. All three must be equal."
         )
-    slices, plane = [], Grid((*grid.shape[:2], 1), np.eye(4))
+    slices = []
+    plane = Grid((*grid.shape[:2], 1), np.eye(4))
     for index, matrix in enumerate(matrices):
         in_plane = np.eye(4)
         in_plane[np.ix_([0, 1, 3], [0, 1, 3])] = _inverse(matrix)

@@ -36,7 +36,8 @@ class Courses:
     def grid(self, series: str, voxels: list[list[int]]) -> np.ndarray:
         """The courses of voxels, end to end. NaN outside the series."""
         _within("The number of graphs", len(voxels), 1, MAX_GRAPHS_PER_SIDE**2)
-        data, indices = self.library.image(series).data, np.array(voxels, int)
+        data = self.library.image(series).data
+        indices = np.array(voxels, int)
         inside = ((indices >= 0) & (indices < data.shape[:3])).all(axis=1)
         courses = np.full((len(indices), data.shape[3]), np.nan, np.float32)
         courses[inside] = data[tuple(indices[inside].T)]

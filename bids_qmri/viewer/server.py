@@ -72,7 +72,8 @@ def _warnings_of_this_thread() -> Iterator[list[str]]:
             if record.thread == thread:
                 messages.append(record.getMessage())
 
-    logger, collector = logging.getLogger("bids_qmri"), Collector(logging.WARNING)
+    logger = logging.getLogger("bids_qmri")
+    collector = Collector(logging.WARNING)
     logger.addHandler(collector)
     try:
         yield messages
@@ -102,7 +103,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _admitted_path(self) -> str | None:
         """The path after the token. None if the request has been refused."""
-        host, (token, slash, rest) = self.headers.get("Host", ""), self.path.removeprefix("/").partition("/")
+        host = self.headers.get("Host", "")
+        (token, slash, rest) = self.path.removeprefix("/").partition("/")
         local = LOOPBACK_HOST.fullmatch(host) and self.headers.get("Origin") in (None, f"http://{host}")
         if local and slash and secrets.compare_digest(token.encode(), self.server.token.encode()):
             return rest.partition("?")[0]
@@ -155,7 +157,9 @@ class Server(socketserver.ThreadingTCPServer):
     request_queue_size = 64
 
     def __init__(self, actions: Actions, port: int = 0) -> None:
-        self.actions, self.files, self.token = actions, page_files(), secrets.token_urlsafe(24)
+        self.actions = actions
+        self.files = page_files()
+        self.token = secrets.token_urlsafe(24)
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:

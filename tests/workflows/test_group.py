@@ -20,11 +20,13 @@ from bids_qmri.anatomy.template import DEFAULT_SPACE, default_template, load_tem
 from bids_qmri.dataset.derivatives import transform_paths
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
-from bids_qmri.imaging.nifti import write_image
+from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
+from bids_qmri.quality.findings import Findings
 from bids_qmri.workflows.demo import errors_against_truth
 from bids_qmri.workflows.group import subject as normalisation
 from bids_qmri.workflows.group.tables import _outlying
+from bids_qmri.workflows.group.visits import _check_same_brain
 from tests.studies import contents, load, run, save, sidecar, validator_errors
 
 SPACE = "space-MNI152NLin2009cAsym"
@@ -256,6 +258,15 @@ def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
         assert all(words["Description"] != column.replace("_", " ") for column, words in described.items())
 
 
+def test_two_heads_under_one_label_are_noticed(demo):
+    members = [SimpleNamespace(scan=SimpleNamespace(name=name)) for name in SUBJECTS]
+    white = [read_volume(demo / f"derivatives/{name}/anat/{name}_label-WM_probseg.nii.gz") for name in SUBJECTS]
+    warps = [read_warp(*transform_paths(demo / "derivatives", {"sub": name[4:]}, DEFAULT_SPACE)) for name in SUBJECTS]
+    findings = Findings("visits")
+    _check_same_brain(members, white, warps, findings)
+    assert "Check that they show one person" in findings.warnings[0]
+
+
 def test_a_full_disk_costs_no_earlier_result(copy, monkeypatch):
     raw, out = copy
     earlier = contents(out / "group") | contents(out / "sub-02")
@@ -308,7 +319,9 @@ def test_another_template_comes_from_templateflow_and_an_uncached_one_is_explain
             raise ConnectionError
         return [] if suffix == "probseg" else tmp_path / f"{suffix}.nii.gz"
 
-    monkeypatch.setitem(sys.modules, "templateflow", SimpleNamespace(api=SimpleNamespace(get=get)))
+    monkeypatch.setitem(
+        sys.modules, "templateflow", SimpleNamespace(api=SimpleNamespace(get=get, ls=lambda *_, **__: []))
+    )
     (raw, out), flags = copy, (*COARSE, "--participant-label", "01", "--template")
     assert run(raw, out, "group", *flags, "MNI152NLin6Asym") == 2
     assert "not in the TemplateFlow cache" in capsys.readouterr().err

@@ -144,7 +144,7 @@ def differences(scans: Sequence[StoredScan]) -> list[Difference]:
         texts = _as_text([making.get(aspect) for making in makings])
         if aspect.startswith(CORRECTION):
             if len(set(texts)) > MOST_SETTINGS:
-                texts = [text and _NUMBER.sub("…", text) for text in texts]
+                texts = [text and _NUMBER.sub("N", text) for text in texts]
             texts = [text or (NOT_APPLIED if known else None) for text, known in zip(texts, ours, strict=True)]
         if len(set(filter(None, texts))) > 1:
             found.append(Difference(aspect, {scan.name: text for scan, text in zip(scans, texts, strict=True)}))

@@ -73,7 +73,8 @@ def plan_group(bids_dir: Path, out_dir: Path, settings: Settings) -> GroupPlan:
     if missing := [label for label in settings.participant_label if label not in known]:
         raise InputError(f"There is no sub-{missing[0]} in {places.raw} or {places.maps}. Check --participant-label.")
     scans: list[StoredScan] = []
-    failures, without_maps = {}, []
+    failures = {}
+    without_maps = []
     for label in track(dict.fromkeys(settings.participant_label or known), "Finding maps"):
         try:
             found = subject_scans(label, places, settings, filters)

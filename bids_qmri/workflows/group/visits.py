@@ -25,7 +25,7 @@ from bids_qmri.workflows.group.subject import Space
 
 SPACE = "longitudinal"  # in the names of the transforms
 MEMORY_MB = 1200
-LEAST_OVERLAP = 0.8  # Dice of white matter; one head gives over 0.9, and two heads about 0.65
+LEAST_OVERLAP = 0.8  # Dice of white matter; one head gives over 0.9, and two simulated heads about 0.7
 
 
 def record_name(subject: str) -> str:
