@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_qmri.anatomy.segment import KNOTS_PER_FWHM, Segmentation
+from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth_field import SplineField
@@ -13,6 +14,8 @@ from bids_qmri.imaging.warp import transform_points
 PURE_WHITE_MATTER = 0.95
 UNICORT_FWHM_MM = 60.0
 MOST_SAMPLES = 300_000
+BIAS_ROUNDS = 5
+LEAST_R1_CONTRAST = 0.1  # between grey and white matter, below which they do not fix a line
 
 
 @dataclass(frozen=True)
@@ -23,18 +26,44 @@ class Calibration:
     spread: float
 
 
-def tissue_bias(image: Image, segmentation: Segmentation, fwhm: float) -> Image:
-    """The smooth factor, 1 on average, that keeps grey and white matter from having one value each."""
+def _water_from_r1(r1: FloatArray, amplitude: FloatArray, whiteness: FloatArray) -> FloatArray:
+    """The logarithm of the water content that R1 predicts, up to a constant.
+
+    1/PD is close to linear in R1 (Volz et al. 2012; Mezer et al. 2016). The line goes through the medians of grey and
+    of white matter, which noise does not flatten as it would a regression.
+    """
+    tissues = [whiteness < 1 - PURE_WHITE_MATTER, whiteness > PURE_WHITE_MATTER]
+    if not all(each.any() for each in tissues):
+        return np.zeros_like(r1)
+    (grey_r1, grey_inverse), (white_r1, white_inverse) = (
+        (float(np.median(r1[each])), 1 / float(np.median(amplitude[each]))) for each in tissues
+    )
+    if abs(white_r1 / grey_r1 - 1) < LEAST_R1_CONTRAST:
+        return np.zeros_like(r1)
+    slope = max((white_inverse - grey_inverse) / (white_r1 - grey_r1), 0)
+    held = r1.clip(min(grey_r1, white_r1) / 2, 2 * max(grey_r1, white_r1))
+    return -np.log(np.maximum(1 + slope / grey_inverse * (held - grey_r1), 0.5))
+
+
+def tissue_bias(image: Image, segmentation: Segmentation, fwhm: float, r1: Image | None = None) -> Image:
+    """The smooth factor, 1 on average, that keeps grey and white matter from having one value each.
+
+    With `r1` the image is an amplitude, and the variation that R1 predicts of it is no bias.
+    """
     grey, white = (segmentation.probabilities[tissue].data for tissue in ("GM", "WM"))
-    chosen = np.flatnonzero((grey + white > 0.95) & (image.data > 0))
+    chosen = np.flatnonzero((grey + white > 0.95) & (image.data > 0) & (r1.data > 0 if r1 else True))
     chosen = chosen[:: 1 + len(chosen) // MOST_SAMPLES]
     points = transform_points(image.affine, np.stack(np.unravel_index(chosen, grey.shape), 1).astype(np.float32))
-    logs, whiteness = np.log(image.data.ravel()[chosen]), white.ravel()[chosen]
+    logs = np.log(image.data.ravel()[chosen])
+    whiteness = white.ravel()[chosen]
     spline = SplineField(image.grid.with_voxel_size(4.0), fwhm / KNOTS_PER_FWHM, stiffness=2e-3)
-    cells, tissue = spline.cells(points), np.rint(4 * whiteness).astype(int)
+    cells = spline.cells(points)
+    tissue = np.rint(4 * whiteness).astype(int)
     bias, weights = np.zeros_like(logs), np.ones_like(logs)
-    for _ in range(5):
+    for number in range(BIAS_ROUNDS):
         residual = logs - bias
+        if r1 and number:
+            residual -= _water_from_r1(r1.data.ravel()[chosen], np.exp(residual), whiteness)
         for level in np.unique(tissue):  # each mixture of grey and white has its own value and scatter
             members = tissue == level
             residual[members] -= np.median(residual[members])
@@ -46,9 +75,14 @@ def tissue_bias(image: Image, segmentation: Segmentation, fwhm: float) -> Image:
     return resample(field.with_data(np.exp(held)), image.grid, fill=None)
 
 
-def calibrate_pd(amplitude: Image, segmentation: Segmentation, white_matter_pd: float, fwhm: float) -> Calibration:
-    """Remove the receive bias that is left, and scale white matter's mean to `white_matter_pd` percent."""
-    bias = tissue_bias(amplitude, segmentation, fwhm).data
+def calibrate_pd(
+    amplitude: Image, segmentation: Segmentation, white_matter_pd: float, fwhm: float, r1: Image | None = None
+) -> Calibration:
+    """Remove the receive bias that is left, and scale white matter's mean to `white_matter_pd` percent.
+
+    With `r1`, regional differences in water content are told from the bias, and kept.
+    """
+    bias = tissue_bias(amplitude, segmentation, fwhm, r1).data
     white = (segmentation.probabilities["WM"].data >= PURE_WHITE_MATTER) & (amplitude.data > 0)
     values = amplitude.data[white] / bias[white]
     values = values[abs(values / np.median(values) - 1) < 0.5]

@@ -12,6 +12,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import load_header, placement_warning, read_grid, read_image
 from bids_qmri.imaging.resample import resample
+from bids_qmri.mapping.noise import NoiseFloor
 from bids_qmri.parallel import map_chunks, map_threads
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
@@ -83,6 +84,13 @@ class Signals:
 
     def volume(self, index: int) -> Image:
         return self.stack.with_data(np.ascontiguousarray(self.stack.data[..., index]))
+
+    def remove(self, floor: NoiseFloor) -> None:
+        """Take a noise floor out, in place. Clipped values stay at their ceiling, by which they are known."""
+        clipped = self.clipping.where(self.stack.data) if self.clipping else None
+        floor.remove_from(self.stack)
+        if clipped is not None:
+            np.copyto(self.stack.data, self.clipping.ceilings, where=clipped)
 
     def unclipped(self, index: int) -> Image:
         """A volume with NaN where it is clipped."""

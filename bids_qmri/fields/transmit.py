@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from bids_qmri.arrays import Mask
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.errors import InputError
 from bids_qmri.fields.ready_map import MapUnit, map_unit, measured_voxels
+from bids_qmri.fields.smooth_fit import SmoothFit, fit_smooth_field
 from bids_qmri.fields.static import unwarp
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
-from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.image import Image, bounding_box
 from bids_qmri.imaging.morphology import fill_holes
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import weighted_smooth
@@ -154,15 +155,31 @@ def unwarped(field: RawField, frequency: Image, axis: int, seconds: float) -> Ra
     return _raw_field(b1, weight * (abs(frequency.data) < LARGEST_OFFSET_HZ), reference)
 
 
+def with_relaxation(field: RawField, r1: FloatArray, angle: float, times: tuple[float, float]) -> RawField:
+    """An AFI field corrected for the relaxation within its TRs, given R1 (1/s) on its grid."""
+    corrected = transmit.afi_with_relaxation(field.b1.data, r1, angle, times)
+    return _raw_field(field.b1.with_data(corrected), field.weight, field.reference)
+
+
+def _trusted(field: RawField) -> FloatArray:
+    """The weights, without the voxels that stand out from their neighbours."""
+    weight = field.weight
+    rough = weighted_smooth(field.b1, weight, 3 * field.b1.grid.voxel_size).data
+    box = bounding_box(weight > 0, 1)
+    filled = np.where(weight > 0, field.b1.data, np.nan_to_num(rough))
+    distance = np.zeros_like(filled)
+    distance[box] = abs(filled[box] - ndimage.median_filter(filled[box], 3))
+    return weight * (distance < max(OUTLIER, 6 * np.median(distance[weight > 0])))
+
+
 def smoothed(field: RawField, fwhm: float) -> Image:
     """The field without outliers, smoothed within its mask and carried on beyond it.
 
     With no width it is only carried on.
     """
-    weight = field.weight
-    if fwhm:
-        rough = weighted_smooth(field.b1, weight, 3 * field.b1.grid.voxel_size).data
-        neighbours = ndimage.median_filter(np.where(weight > 0, field.b1.data, np.nan_to_num(rough)), 3)
-        distance = abs(field.b1.data - neighbours)
-        weight = weight * (distance < max(OUTLIER, 6 * np.median(distance[weight > 0])))
-    return smooth_and_extend(field.b1, weight, fwhm)
+    return smooth_and_extend(field.b1, _trusted(field) if fwhm else field.weight, fwhm)
+
+
+def fitted(field: RawField) -> SmoothFit:
+    """The field without outliers as a smooth fit, which unlike smoothing keeps its peak."""
+    return fit_smooth_field(field.b1, _trusted(field))

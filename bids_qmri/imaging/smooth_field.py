@@ -1,5 +1,6 @@
 """Fields that vary slowly: penalised spline fits, and filling beyond a mask."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy import linalg
 
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.smooth import smooth
+
+RIDGE = 1e-8  # keeps knots without data solvable
 
 
 def _spline_basis(count: int, voxel_size: float, spacing: float) -> np.ndarray:
@@ -38,14 +41,24 @@ class SplineField:
 
     def fit(self, weighted_values: np.ndarray, weights: np.ndarray) -> Image:
         """The field closest to values that are given already multiplied by their weights."""
+        return self.fit_each(weighted_values, weights, [1.0])[0]
+
+    def fit_each(self, weighted_values: np.ndarray, weights: np.ndarray, factors: Sequence[float]) -> list[Image]:
+        """As `fit`, once for each factor on the stiffness."""
         products = [(basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1) for basis in self.bases]
         normal = _contract(weights.astype(float), products).reshape(np.repeat(self.counts, 2))
         normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(self.penalty.shape)
-        normal += normal.diagonal().max() * (self.penalty + 1e-8 * np.eye(len(normal)))
         target = _contract(weighted_values.astype(float), self.bases).ravel()
-        coefficients = linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), target, check_finite=False)
-        field = _contract(coefficients.reshape(self.counts), [basis.T for basis in self.bases])
-        return Image(field.astype(np.float32), self.grid.affine)
+        scale = normal.diagonal().max()
+        fields = []
+        for factor in factors:
+            system = normal + (scale * factor) * self.penalty
+            system[np.diag_indices(len(system))] += RIDGE * scale
+            factored = linalg.cho_factor(system.T, overwrite_a=True, check_finite=False)
+            coefficients = linalg.cho_solve(factored, target, check_finite=False)
+            field = _contract(coefficients.reshape(self.counts), [basis.T for basis in self.bases])
+            fields.append(Image(field.astype(np.float32), self.grid.affine))
+        return fields
 
     def cells(self, points: np.ndarray) -> np.ndarray:
         """Flat index of the voxel nearest to each world point (n, 3)."""

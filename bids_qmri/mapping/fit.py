@@ -6,11 +6,14 @@ import numpy as np
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.mapping.scans import Scan
 from bids_qmri.models.decay import fit_decay
 from bids_qmri.models.fitted import FittedMaps
 from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, collect_chunks, fit_voxels
 from bids_qmri.parallel import map_chunks
+
+TISSUE_R1 = (0.15, 5.0)  # 1/s, from CSF to fat
 
 
 def _slab(grid: Grid, start: int, stop: int) -> Grid:
@@ -35,6 +38,18 @@ def fit_scans(scans: Sequence[Scan], b1: Image | None, options: FitOptions) -> F
         return fitted.apply(lambda values: values.reshape(slab.shape))
 
     return collect_chunks(fit_slab, grid.shape[0], _planes_per_chunk(grid)).apply(lambda data: Image(data, grid.affine))
+
+
+def rough_r1(scans: Sequence[Scan], b1: Image) -> Image:
+    """R1 on the coarse grid of a transmit field in the maps' world: held to tissue's range, smoothed and carried on."""
+    echoes = np.concatenate([scan.corrected(b1.grid)[0] for scan in scans])
+    protocol = [scan.weighting for scan in scans]
+    fitted = fit_voxels(echoes, protocol, b1.data.ravel(), FitOptions(), with_errors=False)
+    r1 = b1.with_data(fitted.maps["R1map"].clip(*TISSUE_R1).reshape(b1.grid.shape))
+    power = np.nan_to_num(echoes[0]).reshape(b1.grid.shape) ** 2 * np.isfinite(r1.data)
+    if not power.any():
+        return b1.with_data(np.full(b1.grid.shape, np.nan, np.float32))
+    return smooth_and_extend(r1, np.minimum(power / np.average(power, weights=power), 1), b1.grid.voxel_size.min())
 
 
 def own_r2star(scan: Scan) -> Image:

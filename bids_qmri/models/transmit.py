@@ -77,6 +77,17 @@ def fit_afi(short: np.ndarray, long: np.ndarray, angle: float, times: tuple[floa
         return np.arccos(np.clip((ratio * n - 1) / (n - ratio), -1, 1)) / angle
 
 
+def afi_with_relaxation(b1: np.ndarray, r1: Values, angle: float, times: tuple[float, float]) -> np.ndarray:
+    """The exact solution of `afi_signals` for a known R1 (1/s), from what `fit_afi` gave, which assumes TR << T1."""
+    n = times[1] / times[0]
+    cosine = np.cos(b1 * angle)
+    ratio = (1 + n * cosine) / (n + cosine)
+    short, long = (np.exp(-r1 * time) for time in times)
+    with np.errstate(all="ignore"):
+        exact = (ratio * (1 - long) - (1 - short)) / ((1 - long) * short - ratio * (1 - short) * long)
+    return np.arccos(np.clip(exact, -1, 1)) / angle
+
+
 def fit_double_angle(single: np.ndarray, double: np.ndarray, angle: float) -> np.ndarray:
     """The double-angle method, from fully relaxed signals at `angle` and at twice that."""
     with np.errstate(all="ignore"):

@@ -36,6 +36,15 @@ class Motion:
     edge_agreement: float = stored_as("EdgeAgreement")
 
 
+@dataclass(frozen=True)
+class Noise:
+    """A scan's noise: the mean of its air, the SD of one channel, and the effective number of channels."""
+
+    level: float = stored_as("Level")
+    sd: float = stored_as("SD")
+    channels: float = stored_as("Channels")
+
+
 @dataclass
 class Measures:
     """docs/methods.md explains each. Dictionaries are by scan, map or tissue."""
@@ -43,6 +52,8 @@ class Measures:
     transmit_map_read_as: str | None = stored_as("TransmitMapReadAs", default=None)
     transmit_median_percent: float | None = stored_as("TransmitMedianPercent", default=None)
     clipped_share: dict[str, float] = stored_as("ClippedShare", default_factory=dict)
+    noise_floor: dict[str, Noise] = stored_as("NoiseFloor", default_factory=dict)
+    disagreeing_share: dict[str, float] = stored_as("R2starDisagreement", default_factory=dict)
     motion: dict[str, Motion] = stored_as("Motion", default_factory=dict)
     segmented_from: list[str] = stored_as("SegmentedFrom", default_factory=list)
     volumes_ml: dict[str, float] = stored_as("VolumesML", default_factory=dict)

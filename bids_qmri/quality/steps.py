@@ -7,17 +7,20 @@ class Step(StrEnum):
     """The sentences of boilerplate/methods.toml."""
 
     CLIPPING = auto()
+    NOISE_FLOOR = auto()
     MPPCA = auto()
     LCPCA = auto()
     COREGISTRATION = auto()
     B1_EPI = auto()
     UNWARPING = auto()
     B1_AFI = auto()
+    B1_AFI_RELAXATION = auto()
     B1_DAM = auto()
     B1_TFL = auto()
     B1_RFM = auto()
     B1_MAP = auto()
     B1_SMOOTHING = auto()
+    B1_SPLINE = auto()
     B1_UNICORT = auto()
     RB1_PER_CONTRAST = auto()
     RB1_SINGLE = auto()
@@ -26,6 +29,8 @@ class Step(StrEnum):
     R2STAR_WLS1 = auto()
     R2STAR_WLS3 = auto()
     R2STAR_NLLS = auto()
+    MOTION_WEIGHTING = auto()
+    REGULARISATION = auto()
     R1 = auto()
     SPOILING = auto()
     MTSAT = auto()
@@ -36,16 +41,19 @@ class Step(StrEnum):
     RUNS = auto()
     IRT1 = auto()
     MESE = auto()
-    SEGMENTATION = auto()
-    ANTS = auto()
-    PD = auto()
-    CALLOSUM = auto()
+    MESE_NOISE_FLOOR = auto()
 
 
 class Correction(StrEnum):
     """The keys under `CorrectionsApplied` and `CorrectionsNotApplied` in the sidecars."""
 
     CLIPPING = "Clipping"
+    NOISE_FLOOR = "NoiseFloor"
+    TRANSMIT_NOISE_FLOOR = "TransmitNoiseFloor"
+    RECEIVE_NOISE_FLOOR = "ReceiveNoiseFloor"
+    MOTION_WEIGHTING = "MotionWeighting"
+    REGULARISATION = "Regularization"
+    AFI_RELAXATION = "AFIRelaxation"
     DENOISING = "Denoising"
     COREGISTRATION = "Coregistration"
     RECEIVE_FIELD = "ReceiveField"

@@ -34,7 +34,7 @@ def _boilerplate() -> tuple[dict[str, dict[str, str]], dict[str, str]]:
     folder = next(each for each in (package / "boilerplate", package.parent / "boilerplate") if each.is_dir())
     bibtex = "\n".join(path.read_text("utf-8") for path in sorted(folder.glob("*.bib")))
     entries = re.findall(r"^(@\w+\{(\w+),.*?^\})", bibtex, re.M | re.S)
-    sentences = "\n".join((folder / name).read_text("utf-8") for name in ("methods.toml", "group.toml"))
+    sentences = "\n".join((folder / name).read_text("utf-8") for name in ("methods.toml", "anatomy.toml", "group.toml"))
     return tomllib.loads(sentences), {key: entry for entry, key in entries}
 
 

@@ -7,15 +7,17 @@ from typing import Any
 
 from bids_qmri.aliases import moved_names
 from bids_qmri.errors import InputError
+from bids_qmri.settings.anatomy import AnatomySettings
 from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import option, options
 from bids_qmri.settings.group import GroupSettings
+from bids_qmri.settings.noise import noise_floor_option
 from bids_qmri.settings.spoiling import SpoilingSettings
 
 SELECTION, RUNNING, FIELDS, FIT, SCOPE = "Selection", "Running", "Fields", "Fit", "Scope"
-SEGMENTATION = "Segmentation"
-__getattr__ = moved_names(GROUP="settings.group", STATISTICS="settings.group")
-CHANNELS = ("R1map", "MTsat", "PDmap", "R2starmap", "MTRmap", "T1w")
+__getattr__ = moved_names(
+    GROUP="settings.group", STATISTICS="settings.group", SEGMENTATION="settings.anatomy", CHANNELS="settings.anatomy"
+)
 
 
 def _label(value: Any) -> Any:
@@ -58,14 +60,15 @@ class _Core:
 
     b1: str = option("auto", "transmit field; auto takes the measured map, else UNICORT for a brain", group=FIELDS,
                      choices=("auto", "epi", "afi", "dam", "tfl", "rfm", "map", "unicort", "none"))
-    b1_fwhm: float | None = option(None, "smoothing of the transmit field (default: 8, and none for a TB1map)",
-                                   group=FIELDS, limits=(0, 50), metavar="MM")
+    b1_fwhm: float | None = option(None, "smooth the transmit field by this width; the toolbox uses 8 (default: a "
+                                   "smooth fit, and nothing for a TB1map)", group=FIELDS, limits=(0, 50), metavar="MM")
     b1_median_range: tuple[float, ...] = option((60.0, 140.0), "a transmit field whose median lies outside is refused",
                                                 group=FIELDS, lengths=(2,), limits=(0, 1000), metavar="PERCENT")
     b1_epi_t1: float | None = option(None, "T1 that SE/STE mapping assumes (default: 1.192 at 3 T, 1.633 at 7 T)",
                                      group=FIELDS, limits=(0.01, 10), metavar="SECONDS")
     b1_dam_angle: float | None = option(None, "lower angle of the pair to use, where TB1DAM has more than two",
                                         group=FIELDS, limits=(1, 180), metavar="DEGREES")
+    no_afi_relaxation: bool = option(False, "use AFI's usual formula, which assumes TRs far below T1", group=FIELDS)
     no_unwarping: bool = option(False, "leave SE/STE images distorted", group=FIELDS)
     unicort_for: tuple[str, ...] = option((), "maps besides R1 that take UNICORT's field; not validated",
                                           group=FIELDS, choices=("PDmap", "MTsat"))
@@ -79,41 +82,31 @@ class _Core:
     mt_b1_constant: float | None = option(None, "that model's constant (default: 0.4 for helms, 1.2 for lipp)",
                                           group=FIT, limits=(0, 5))
     spoiling_correction: bool = option(False, "correct R1 for imperfect spoiling", group=FIT)
+    noise_floor: str = noise_floor_option(group=FIT)
+    no_motion_weighting: bool = option(False, "give full weight to a contrast whose R2* disagrees with the others'",
+                                       group=FIT)
+    regularize: float = option(0.0, "regularise the maps in space; alone the flag means 1, and more is smoother",
+                               group=FIT, limits=(0, 10), bare=1.0, aliases=("--regularise",), metavar="STRENGTH")
     denoise: str = option("none", "denoise the echoes first", group=FIT, choices=("none", "mppca", "lcpca"))
     denoise_phase: bool = option(False, "denoise with the part-phase images too", group=FIT)
     denoise_window: int = option(4, "edge of the denoiser's patch in voxels", group=FIT, limits=(2, 9))
-    pd_white_matter: float = option(69.0, "PD to which white matter is calibrated", group=FIT, limits=(1, 100),
-                                    metavar="PERCENT")
+    pd_white_matter: float | None = option(None, "PD to which white matter is calibrated (default: 69, and no "
+                                           "calibration for infants)", group=FIT, limits=(1, 100), metavar="PERCENT")
     pd_bias_fwhm: float = option(50.0, "smoothness of the receive bias removed from PD", group=FIT, limits=(30, 500),
                                  metavar="MM")
+    pd_bias_model: str = option("r1", "what PD is expected to follow while its bias is fitted: R1, or the tissue class "
+                                "alone", group=FIT, choices=("r1", "tissue"))
     no_pd_calibration: bool = option(False, "write the amplitude as M0map, neither flattened nor calibrated", group=FIT)
 
     no_coregistration: bool = option(False, "take contrasts and field maps as their headers place them", group=SCOPE)
     maps_only: bool = option(False, "assume no brain: no template, segmentation, UNICORT or PD calibration",
                              group=SCOPE)
     callosum: bool = option(False, "measure the corpus callosum and sample the maps along it", group=SCOPE)
-
-    segment_from: tuple[str, ...] = option((), "channels to segment (default: R1map and MTsat, as far as they exist)",
-                                           group=SEGMENTATION, choices=CHANNELS)
-    gaussians: tuple[int, ...] = option((1, 1, 1, 4), "Gaussians for GM, WM, CSF and the rest", group=SEGMENTATION,
-                                        lengths=(4,), limits=(1, 8))
-    bias_fwhm: float | None = option(None, "smoothness of the bias field, at least 30; 0 for none (default: 150 for "
-                                     "maps with a measured transmit field, else 60)", group=SEGMENTATION,
-                                     limits=(0, 500), metavar="MM")
-    mrf: float = option(1.0, "how strongly neighbours agree; 0 for not at all", group=SEGMENTATION, limits=(0, 10))
-    cleanup: str = option("light", "removal of dura and other islands", group=SEGMENTATION,
-                          choices=("none", "light", "thorough"))
-    registration: str = option("builtin", "the warp to the template: our own, or ANTs' SyN, which is slower",
-                               group=SEGMENTATION, choices=("builtin", "ants"))
-    tissue_priors: tuple[Path, ...] = option((), "your own GM, WM and CSF priors, in MNI space", group=SEGMENTATION,
-                                             lengths=(3,))
-    brain_mask: Path | None = option(None, "your own mask in native space; {subject} and {session} are filled in",
-                                     group=SEGMENTATION)
 # fmt: on
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(CallosumSettings, SpoilingSettings, GroupSettings, _Core):
+class Settings(CallosumSettings, SpoilingSettings, GroupSettings, AnatomySettings, _Core):
     """Every setting of `participant` and `group`, under its flag's name. Values are checked on construction."""
 
     def __post_init__(self) -> None:

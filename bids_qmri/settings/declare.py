@@ -31,6 +31,7 @@ class Option:
     limits: tuple[float, float] | None = None
     lengths: Sequence[int] = ()
     parse: Callable[[Any], Any] | None = None
+    bare: float | None = None  # what the flag means without a value, and what `true` means in a file
 
     @property
     def flag(self) -> str:
@@ -47,7 +48,12 @@ class Option:
 
     def _convert_one(self, value: Any, origin: str) -> Any:
         given = value
-        value = self.parse(value) if self.parse else value
+        try:
+            value = self.parse(value) if self.parse else value
+        except InputError as expected:
+            raise InputError(f"{origin} is {given!r}; {expected}.") from None
+        if self.bare is not None and isinstance(value, bool):
+            value = self.bare if value else self.default
         if self.kind is bool:
             if str(value).strip().lower() not in ("true", "false"):
                 raise InputError(f"{origin} is {given!r}; write true or false.")
@@ -108,6 +114,7 @@ def add_options(parser: argparse.ArgumentParser, settings_class: type) -> None:
             fallback = {Path: "FILE", int: "N", float: "X"}.get(setting.kind, "NAME")
             how["metavar"] = setting.metavar or "|".join(setting.choices) or fallback
             how |= {"nargs": "+", "action": "extend"} if setting.many else {}
+            how |= {} if setting.bare is None else {"nargs": "?", "const": setting.bare}
         groups[setting.group].add_argument(setting.flag, help=describe(setting).replace("%", "%%"), **how)
         if hidden := sorted({f"--{setting.name}", *setting.aliases} - {setting.flag}):
             groups[setting.group].add_argument(*hidden, help=argparse.SUPPRESS, **how)
@@ -125,6 +132,7 @@ def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
     values = {}
     for key, value in read_toml(path).items():
         name = key.strip().replace("-", "_")
+        name = next((each.name for each in declared.values() if f"--{key.strip()}" in each.aliases), name)
         if name not in declared:
             raise InputError(f"{path}: {key} is not a setting. {_suggestion(name, declared, '-')}")
         setting = declared[name]
@@ -137,6 +145,8 @@ def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
 def with_values(settings: SettingsT, values: Mapping[str, object]) -> SettingsT:
     """The settings with some replaced by keyword arguments, which are checked like flags."""
     declared = {setting.name: setting for setting in options(type(settings))}
+    aliases = {alias[2:].replace("-", "_"): each.name for each in declared.values() for alias in each.aliases}
+    values = {aliases.get(name, name): value for name, value in values.items()}
     for name in values.keys() - declared.keys():
         raise InputError(f"{name} is not a setting. {_suggestion(name, declared, '_')}")
     converted = {

@@ -22,10 +22,11 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.warp import write_warp
 from bids_qmri.progress import step
+from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
-from bids_qmri.quality.steps import Step
 from bids_qmri.report import figures
-from bids_qmri.settings.app import SEGMENTATION, Settings
+from bids_qmri.settings.anatomy import SEGMENTATION
+from bids_qmri.settings.app import Settings
 
 # The first of these sets of which any map exists is segmented.
 DEFAULT_CHANNELS = (("MTsat", "R1map"), ("T1w",), ("MTRmap",), ("S0map",))
@@ -124,9 +125,11 @@ def segment_channels(
     with step(f"{findings.name}: segmenting {' and '.join(names)}"):
         segmentation = segment_head(channels, options)
     if segmentation.registration == "ants":
-        findings.ran(Step.ANTS)
+        findings.ran(AnatomyStep.ANTS)
     findings.warn(*segmentation.warnings)
-    findings.ran(Step.SEGMENTATION, channels=" and ".join(names), priors="user-supplied" if priors else DEFAULT_SPACE)
+    findings.ran(
+        AnatomyStep.SEGMENTATION, channels=" and ".join(names), priors="user-supplied" if priors else DEFAULT_SPACE
+    )
     findings.measures.segmented_from = names
     findings.measures.volumes_ml = segmentation.volumes_ml()
     findings.measures.template_dice = segmentation.template_dice

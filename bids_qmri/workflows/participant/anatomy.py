@@ -20,12 +20,14 @@ from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample
 from bids_qmri.progress import step
 from bids_qmri.quality.alignment import align
+from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
-from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.quality.steps import Correction
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.tissues import segment_maps, write_segmentation
 
+ADULT_WHITE_MATTER_PD = 69.0  # percent
 CALLOSUM_MAPS = ("R1map", "MTsat", "PDmap", "R2starmap")
 
 
@@ -63,15 +65,21 @@ def calibrate_amplitude(job: MapJob, result: MapSet, settings: Settings, finding
     if "PDmap" not in job.maps or result.segmentation is None:
         findings.omitted(Correction.PD_CALIBRATION, job.uncalibrated or "no brain was found")
         return
-    white_matter = settings.pd_white_matter
+    white_matter = settings.pd_white_matter or ADULT_WHITE_MATTER_PD
+    r1 = result.maps["R1map"] if settings.pd_bias_model == "r1" else None
     with step(f"{job.name}: calibrating PD"):
-        calibration = calibrate_pd(result.maps["M0map"], result.segmentation, white_matter, settings.pd_bias_fwhm)
+        calibration = calibrate_pd(result.maps["M0map"], result.segmentation, white_matter, settings.pd_bias_fwhm, r1)
     for images in (result.maps, result.errors):
         if amplitude := images.pop("M0map", None):
             images["PDmap"] = amplitude.with_data(amplitude.data * calibration.gain.data)
     findings.measures.pd_error = calibration.spread
-    findings.applied(Correction.PD_CALIBRATION, f"smooth receive bias removed; white matter set to {white_matter:g} %")
-    findings.ran(Step.PD, fwhm=settings.pd_bias_fwhm, white_matter=white_matter)
+    kept = ", keeping the variation that R1 predicts" if r1 else ""
+    findings.applied(
+        Correction.PD_CALIBRATION, f"smooth receive bias removed{kept}; white matter set to {white_matter:g} %"
+    )
+    findings.ran(AnatomyStep.PD, fwhm=settings.pd_bias_fwhm, white_matter=white_matter)
+    if r1:
+        findings.ran(AnatomyStep.PD_FROM_R1)
 
 
 def _measure_callosum(
@@ -90,7 +98,7 @@ def _measure_callosum(
             segmentation.probabilities["CSF"],
         )
     findings.warn(*result.warnings)
-    findings.ran(Step.CALLOSUM)
+    findings.ran(AnatomyStep.CALLOSUM)
     if picture := result.figure_png:
         caption = "The outline should hold rostrum and splenium, and leave out the fornix."
         findings.figures.append(Figure("callosum", "Corpus callosum", caption, lambda: picture))

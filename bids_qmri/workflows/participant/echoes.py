@@ -19,22 +19,21 @@ from bids_qmri.quality.alignment import align, note_uncorrected_motion
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.noise_floor import remove_echo_floor
 from bids_qmri.workflows.participant.receive import receive_fields
 
 __getattr__ = moved_names(fit_scans="mapping.fit", own_r2star="mapping.fit")
 
 
-def _read(job: MapJob, findings: Findings) -> tuple[list[Image], list[Image | None]]:
-    """Each contrast's echoes with NaN where they were clipped, and for those their mean from before."""
-    stacks: list[Image] = []
-    whole_means: list[Image | None] = []
+def _read(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Image], list[Image | None]]:
+    """Each contrast's echoes without their noise floor, and NaN where clipped; for those, their mean from before."""
     with step(f"{job.name}: reading {len(job.collection.volumes)} images"):
-        for contrast in job.collection.contrasts:
-            signals = load_signals(contrast.echoes, findings)
-            whole_means.append(echo_mean(signals.stack) if signals.clipping else None)
-            signals.clipping.leave_out(signals.stack.data)
-            stacks.append(signals.stack)
-    return stacks, whole_means
+        signals = [load_signals(contrast.echoes, findings) for contrast in job.collection.contrasts]
+    remove_echo_floor(signals, job.collection.protocol, settings, findings)
+    whole_means = [echo_mean(each.stack) if each.clipping else None for each in signals]
+    for each in signals:
+        each.clipping.leave_out(each.stack.data)
+    return [each.stack for each in signals], whole_means
 
 
 def _denoise(stacks: list[Image], job: MapJob, settings: Settings, findings: Findings) -> Sequence[Image | None]:
@@ -76,7 +75,7 @@ def _register(heads: list[Pyramid], job: MapJob, settings: Settings, findings: F
 
 def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Scan], list[Pyramid]]:
     """The scans, and the mean image of each for registration and display."""
-    stacks, whole_means = _read(job, findings)
+    stacks, whole_means = _read(job, settings, findings)
     noise = _denoise(stacks, job, settings, findings)
     heads = map_threads(lambda n: Pyramid(whole_means[n] or echo_mean(stacks[n])), range(len(stacks)))
     transforms = _register(heads, job, settings, findings)

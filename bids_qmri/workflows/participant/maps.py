@@ -1,6 +1,9 @@
 """From one collection to its maps and tissue classes: the order of the steps."""
 
+from functools import partial
+
 from bids_qmri.dataset.jobs import MapJob
+from bids_qmri.mapping.fit import rough_r1
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.anatomy import calibrate_amplitude, segment_if_brain
@@ -14,7 +17,8 @@ def create_maps(job: MapJob, settings: Settings, findings: Findings) -> MapSet:
     """Run every step that the job's plan calls for."""
     options = fit_options(job, settings, findings)
     scans, heads = prepare_scans(job, settings, findings)
-    transmit = transmit_field(job, heads[0], settings, findings)
+    r1_on = partial(rough_r1, scans) if "R1map" in job.maps else None
+    transmit = transmit_field(job.transmit, heads[0], r1_on, settings, findings)
     result = fit_collection(job, scans, heads, transmit, options, settings, findings)
     result.segmentation = segment_if_brain(job, result, heads[0], settings, findings)
     refit_with_unicort(job, scans, result, options, settings, findings)

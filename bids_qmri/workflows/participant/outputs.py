@@ -19,8 +19,22 @@ from bids_qmri.workflows.participant.results import MapSet
 
 HELMS_R1, HELMS_MT = "Helms et al. 2008, Magn Reson Med 59:667", "Helms et al. 2008, Magn Reson Med 60:1396"
 ESTATICS = "Weiskopf et al. 2014, Front Neurosci 8:278"
-SIGNAL_CORRECTIONS = (Correction.CLIPPING, Correction.DENOISING, Correction.COREGISTRATION, Correction.RECEIVE_FIELD)
-TRANSMIT_CORRECTIONS = (Correction.TRANSMIT_FIELD, Correction.UNWARPING)
+SIGNAL_CORRECTIONS = (
+    Correction.CLIPPING,
+    Correction.NOISE_FLOOR,
+    Correction.DENOISING,
+    Correction.COREGISTRATION,
+    Correction.RECEIVE_FIELD,
+    Correction.RECEIVE_NOISE_FLOOR,
+    Correction.MOTION_WEIGHTING,
+    Correction.REGULARISATION,
+)
+TRANSMIT_CORRECTIONS = (
+    Correction.TRANSMIT_FIELD,
+    Correction.UNWARPING,
+    Correction.AFI_RELAXATION,
+    Correction.TRANSMIT_NOISE_FLOOR,
+)
 # Description, algorithm, reference, and the corrections that concern the map besides those of the signal.
 MAPS = {
     "R1map": (

@@ -18,11 +18,14 @@ from bids_qmri.quality.fields import coverage_notes, refuse_elsewhere
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.noise_floor import remove_field_floor
 
 
 def measure_receive(scans: ReceiveScans, head: Pyramid, settings: Settings, findings: Findings) -> Sequence[Image]:
     """Each contrast's sensitivity in the scanner's world, where the coil stays; if relative, in that of `head`."""
     signals = {volume: load_signals([volume], findings) for volume in scans.all_volumes}
+    for each in signals.values():
+        remove_field_floor(each, Correction.RECEIVE_NOISE_FLOOR, settings, findings)
     first = signals[scans.pairs[0].head]
     distinct = list(dict.fromkeys(scans.pairs))
     for pair in distinct:

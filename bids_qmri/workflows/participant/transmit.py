@@ -9,7 +9,6 @@ import numpy as np
 from bids_qmri.aliases import moved_names
 from bids_qmri.dataset.collections import field_strength
 from bids_qmri.dataset.fieldmaps import StaticField, TransmitScans, Unwarping
-from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.dataset.loading import Signals, load_signals, load_volumes
 from bids_qmri.errors import InputError
 from bids_qmri.fields import static, transmit
@@ -27,10 +26,11 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.quality.voxels import refuse_phase
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.noise_floor import remove_field_floor
 from bids_qmri.workflows.participant.results import MapSet
 
 __getattr__ = moved_names(measure_receive="workflows.participant.receive")
-DEFAULT_FWHM_MM = 8.0
+RoughR1 = Callable[[Image], Image]  # from a transmit field in the maps' world to R1 on its grid
 BRIDGED_MM = 8.0  # gaps in a measurement, such as the skull, that smoothing fills as well as if they were measured
 
 
@@ -71,6 +71,11 @@ class _Measuring:
     def degrees(self) -> float:
         return round(math.degrees(self.scans.angles[0]), 2)
 
+    def signals(self) -> Signals:
+        signals = load_signals(self.scans.volumes, self.findings)
+        remove_field_floor(signals, Correction.TRANSMIT_NOISE_FLOOR, self.settings, self.findings)
+        return signals
+
     def reference(self) -> Image | None:
         return load_volumes([self.scans.reference])[0] if self.scans.reference else None
 
@@ -81,7 +86,7 @@ def _without_clipped(field: RawField, signals: Signals) -> RawField:
 
 def _stimulated_echo(task: _Measuring) -> RawField:
     scans = task.scans
-    signals = load_signals(scans.volumes, task.findings)
+    signals = task.signals()
     tesla = round(field_strength(scans.volumes[0].file) or 3)
     t1 = task.settings.b1_epi_t1 or BRAIN_T1_BY_TESLA.get(tesla, BRAIN_T1_BY_TESLA[3])
     spin, stimulated = map(signals.stack.with_data, np.split(signals.stack.data, 2, -1))
@@ -91,7 +96,7 @@ def _stimulated_echo(task: _Measuring) -> RawField:
 
 
 def _actual_flip_angle(task: _Measuring) -> RawField:
-    signals = load_signals(task.scans.volumes, task.findings)
+    signals = task.signals()
     short, long = task.scans.times
     task.findings.ran(Step.B1_AFI, angle=task.degrees)
     field = transmit.measure_afi(signals.volume(0), signals.volume(1), task.scans.angles[0], (short, long), task.source)
@@ -99,7 +104,7 @@ def _actual_flip_angle(task: _Measuring) -> RawField:
 
 
 def _double_angle(task: _Measuring) -> RawField:
-    signals = load_signals(task.scans.volumes, task.findings)
+    signals = task.signals()
     task.findings.ran(Step.B1_DAM, angle=task.degrees)
     field = transmit.measure_double_angle(signals.volume(0), signals.volume(1), task.scans.angles[0], task.source)
     return _without_clipped(field, signals)
@@ -166,25 +171,33 @@ def _unwarp(raw: RawField, how: Unwarping, settings: Settings, findings: Finding
     return result
 
 
-def _smooth(raw: RawField, method: str, settings: Settings, findings: Findings) -> Image:
-    """A ready-made map is smoothed only if the user asks for it."""
-    default = 0.0 if method == "map" else DEFAULT_FWHM_MM
-    fwhm = default if settings.b1_fwhm is None else settings.b1_fwhm
-    details = [method, f"smoothed by {fwhm:g} mm" if fwhm else "unsmoothed"]
+def _smooth(raw: RawField, method: str, settings: Settings, findings: Findings) -> TransmitField:
+    """A measured field gets a smooth fit and a ready-made map stays as it is, unless the user gives a width."""
+    if settings.b1_fwhm is None and method != "map":
+        fit = transmit.fitted(raw)
+        field, how = fit.field, f"fitted by a spline with knots {fit.spacing:.0f} mm apart"
+        findings.ran(Step.B1_SPLINE)
+    else:
+        fwhm = settings.b1_fwhm or 0.0
+        field, how = transmit.smoothed(raw, fwhm), f"smoothed by {fwhm:g} mm" if fwhm else "unsmoothed"
+        if fwhm:
+            findings.ran(Step.B1_SMOOTHING, fwhm=fwhm)
+    details = [method, how]
     if method == "map":
         registered = raw.reference and not settings.no_coregistration
         details.insert(1, f"read as {findings.measures.transmit_map_read_as}")
         details.append("registered through its magnitude image" if registered else "placed by its header")
     findings.applied(Correction.TRANSMIT_FIELD, ", ".join(details))
-    if fwhm:
-        findings.ran(Step.B1_SMOOTHING, fwhm=fwhm)
-    return transmit.smoothed(raw, fwhm)
+    return TransmitField(field, raw.reference, _measured(raw))
 
 
-def measure_transmit(
-    scans: TransmitScans, settings: Settings, findings: Findings, anatomy: Image | None = None
-) -> TransmitField:
-    """The transmit field where its own headers place it. `anatomy` shows the object, for a map without a magnitude."""
+def _measured(raw: RawField) -> Image:
+    bridged = dilate(raw.weight > 0, math.ceil(BRIDGED_MM / raw.b1.grid.voxel_size.mean()))
+    return raw.b1.with_data(bridged.astype(np.float32))
+
+
+def _checked_field(scans: TransmitScans, settings: Settings, findings: Findings, anatomy: Image | None) -> RawField:
+    """The unsmoothed field where its own headers place it. `anatomy` shows the object to a ready-made map."""
     task = _Measuring(scans, settings, findings, anatomy)
     raw = METHODS[scans.method](task)
     tesla = field_strength(scans.volumes[0].file)
@@ -199,9 +212,14 @@ def measure_transmit(
         raise InputError(
             f"{task.source}: no voxel of the transmit field is valid. Check its B0 map, or use --no-unwarping."
         )
-    bridged = dilate(raw.weight > 0, math.ceil(BRIDGED_MM / raw.b1.grid.voxel_size.mean()))
-    field = _smooth(raw, scans.method, settings, findings)
-    return TransmitField(field, raw.reference, raw.b1.with_data(bridged.astype(np.float32)))
+    return raw
+
+
+def measure_transmit(scans: TransmitScans, settings: Settings, findings: Findings) -> TransmitField:
+    """The smooth field of a measurement that no collection uses, where its own headers place it."""
+    if scans.method == "afi":
+        findings.omitted(Correction.AFI_RELAXATION, "there is no R1 map")
+    return _smooth(_checked_field(scans, settings, findings, None), scans.method, settings, findings)
 
 
 def place_transmit(
@@ -214,13 +232,33 @@ def place_transmit(
     return field.moved(np.linalg.inv(align(head, Pyramid(field.reference), "TB1", findings)))
 
 
-def transmit_field(job: MapJob, head: Pyramid, settings: Settings, findings: Findings) -> TransmitField | None:
-    """The measured transmit field of a job in the world of `head`, if its plan has one."""
-    if job.transmit is None:
-        if "R1map" in job.maps:
-            reason = "--b1 none" if settings.b1 == "none" else "no measurement belongs to the images"
+def _with_relaxation(
+    raw: RawField, scans: TransmitScans, r1_on: RoughR1 | None, settings: Settings, findings: Findings
+) -> RawField:
+    """AFI's formula assumes TRs far below T1. With the collection's own R1 it is solved exactly."""
+    if settings.no_afi_relaxation or r1_on is None:
+        findings.omitted(Correction.AFI_RELAXATION, "--no-afi-relaxation" if r1_on else "there is no R1 map")
+        return raw
+    r1 = r1_on(raw.b1.with_data(np.where(raw.weight > 0, raw.b1.data, np.float32(raw.median))))
+    findings.applied(Correction.AFI_RELAXATION, "solved exactly, with the R1 of these images")
+    findings.ran(Step.B1_AFI_RELAXATION)
+    short, long = scans.times
+    return transmit.with_relaxation(raw, r1.data, scans.angles[0], (short, long))
+
+
+def transmit_field(
+    scans: TransmitScans | None, head: Pyramid, r1_on: RoughR1 | None, settings: Settings, findings: Findings
+) -> TransmitField | None:
+    """The measured transmit field in the world of `head`, if there are scans of one."""
+    if scans is None:
+        reason = "--b1 none" if settings.b1 == "none" else "no measurement belongs to the images"
+        if r1_on:
             findings.omitted(Correction.TRANSMIT_FIELD, reason)
         return None
-    with step(f"{job.name}: transmit field ({job.transmit.method})"):
-        field = measure_transmit(job.transmit, settings, findings, head.flat)
-        return place_transmit(field, job.transmit, head, settings, findings)
+    with step(f"{findings.name}: transmit field ({scans.method})"):
+        raw = _checked_field(scans, settings, findings, head.flat)
+        placed = place_transmit(TransmitField(raw.b1, raw.reference, _measured(raw)), scans, head, settings, findings)
+        raw = RawField(placed.b1, raw.weight, placed.reference)
+        if scans.method == "afi":
+            raw = _with_relaxation(raw, scans, r1_on, settings, findings)
+        return _smooth(raw, scans.method, settings, findings)

@@ -1,0 +1,275 @@
+"""The noise of magnitude images, measured in the air and in the residuals of their echoes.
+
+The image is cut into small cells. A cell is air if it is dark, and if it is the same in every volume and has no
+structure that they share: ghosts fail both tests, as they decay like the tissue that they copy.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from bids_qmri.arrays import FloatArray, Mask, Values
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.imaging.smooth_field import smooth_and_extend
+from bids_qmri.models.noise_floor import as_one_channel
+from bids_qmri.parallel import map_chunks
+
+MOST_SAMPLE_VOXELS = 600_000
+CELL_VOXELS = (40, 220)  # the fewest and the most of a cell, between which there are to be about this many cells:
+CELLS = 1500
+DARK = 0.5  # of the bright cells' power; 64 channels lift the air to a third of it
+MOST_ZEROS, MASKED_ZEROS = 0.3, 0.9  # shares of a cell, up to which it is used and from which it is masked
+AIR_VOLUMES = 8  # the last ones of a long series, in which ghosts have faded
+GHOSTED = 4.0  # times the power of clean air, up to which air with ghosts is still known as air
+LARGEST_TREND = 2.0  # standard errors between a cell's first and last volumes
+LARGEST_STRUCTURE = 1.5  # a cell's variance in space over that between its volumes
+LEAST_AIR_CELLS, LEAST_AIR_SHARE = 5, 0.01
+MOST_CHANNELS = 160.0
+ONE_CHANNEL = 1.3  # fewer effective channels than this count as one
+LEAST_ECHOES, CURVED_ECHOES = 3, 5  # for residuals about a line, and about a parabola
+TISSUE_AS_AIR = 0.65  # dark tissue taken for air gives twice the true variance, so residuals of half of it
+FILTERED_RATIO = 6.0  # of the tissue's least variance over the air's, from which the air cannot be plain noise
+AGREEING = 0.1  # the air is the more precise, so residuals within this share of it are overruled
+LARGEST_GAIN = 9.0  # of variance over the air's: a g-factor of 3
+QUIET_QUANTILE = 0.1
+HARMLESS_SNR = 300.0  # at which 64 channels lift the late echoes by about 0.2 %
+
+
+class Unmeasured(StrEnum):
+    """Why the air says nothing about the noise."""
+
+    ABSENT = "the images hold no air"
+    MASKED = "the air is masked"
+    FILTERED = "the air is filtered"
+
+
+@dataclass(frozen=True)
+class NoiseFloor:
+    """The noise variance of one channel, in the signal's unit squared, and the effective number of channels.
+
+    `gain` is the variance in each place over that one, where the noise is not even.
+    """
+
+    variance: float
+    channels: float
+    gain: Image | None = None
+
+    @property
+    def level(self) -> float:
+        """The mean magnitude of pure noise."""
+        return math.sqrt(2 * self.variance) * math.exp(math.lgamma(self.channels + 0.5) - math.lgamma(self.channels))
+
+    @property
+    def above_rician(self) -> bool:
+        return self.channels >= ONE_CHANNEL
+
+    def variance_on(self, grid: Grid) -> Values:
+        return np.float32(self.variance) * resample(self.gain, grid, fill=None).data if self.gain else self.variance
+
+    def remove_from(self, stack: Image) -> None:
+        """Take the floor of all channels but one out of (x, y, z, volume), in place. Zeros stay."""
+        variance = np.broadcast_to(np.asarray(self.variance_on(stack.grid), np.float32), stack.grid.shape)
+
+        def correct(start: int, stop: int) -> None:
+            part = stack.data[start:stop]
+            np.copyto(part, as_one_channel(part, variance[start:stop, ..., None], self.channels), where=part > 0)
+
+        map_chunks(correct, len(stack.data), 1)
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """A sample of a stack as (cells, voxels, volumes), over `scale`; `grid` has one voxel for each cell."""
+
+    values: FloatArray
+    scale: float
+    grid: Grid
+
+    @classmethod
+    def of(cls, stack: Image) -> "_Cells":
+        shape = np.array(stack.grid.shape)
+        thick = shape >= 8
+        step = np.where(thick, math.ceil((shape.prod() / MOST_SAMPLE_VOXELS) ** (1 / max(thick.sum(), 1))), 1)
+        sampled = -(-shape // step)
+        voxels = np.clip(sampled.prod() / CELLS, *CELL_VOXELS) / sampled[~thick].prod()
+        edge = np.where(thick, np.minimum(round(voxels ** (1 / max(thick.sum(), 1))), sampled), sampled)
+        counts = sampled // edge
+        part = stack.data[tuple(slice(0, n * e * s, s) for n, e, s in zip(counts, edge, step, strict=True))]
+        blocks = part.reshape(*np.column_stack([counts, edge]).ravel(), -1).transpose(0, 2, 4, 1, 3, 5, 6)
+        values = np.nan_to_num(blocks.reshape(counts.prod(), edge.prod(), -1))
+        scale = float(values.max()) or 1.0
+        affine = stack.affine @ np.diag([*(edge * step), 1])
+        affine[:3, 3] += stack.affine[:3, :3] @ ((edge - 1) * step / 2)
+        return cls(values / np.float32(scale), scale, Grid(tuple(counts.tolist()), affine))
+
+    def power(self, last: int = 0) -> FloatArray:
+        """The mean square of each cell, over all volumes or the `last` ones."""
+        values = self.values[..., -last:]
+        return np.einsum("cvn,cvn->c", values, values) / values[0].size
+
+    def corners_below(self, power: float) -> bool:
+        """Whether half of the image's corners are this dark, as they are if it shows any air."""
+        corners = self.power(AIR_VOLUMES).reshape(self.grid.shape)[np.ix_([0, -1], [0, -1], [0, -1])]
+        return bool(np.mean(corners <= power) >= 0.5)
+
+
+@dataclass(frozen=True)
+class _Air:
+    """The quietest air's noise, and how many times its variance other clean air has."""
+
+    floor: NoiseFloor
+    spread: float
+
+
+def _plain_noise(power: FloatArray) -> tuple[Mask, FloatArray]:
+    """Which cells of squared magnitudes hold nothing but noise, and the variance of each cell's values."""
+    _, voxels, volumes = power.shape
+    centred = power - power.mean(1, keepdims=True)
+    in_space = (centred**2).mean((1, 2)) * voxels / max(voxels - 1, 1)
+    if volumes == 1:
+        return in_space > 0, in_space
+    variance = centred.var(2, ddof=1).mean(1) * voxels / max(voxels - 1, 1)
+    half = volumes // 2
+    trend = power[..., :half].mean((1, 2)) - power[..., -half:].mean((1, 2))
+    steady = trend**2 < LARGEST_TREND**2 * 2 * variance / (voxels * half)
+    return steady & (in_space < LARGEST_STRUCTURE * variance), variance
+
+
+def _measure_air(cells: _Cells) -> _Air | Unmeasured:
+    whole = cells.power()
+    dark = whole < DARK * np.quantile(whole[whole > 0], 0.9) if whole.any() else whole >= 0
+    zeros = (cells.values <= 0).mean((1, 2))
+    masked = dark & (zeros > MASKED_ZEROS)
+    needed = max(LEAST_AIR_CELLS, LEAST_AIR_SHARE * len(whole))
+    power = cells.values[dark & (zeros < MOST_ZEROS)][..., -AIR_VOLUMES:].astype(float) ** 2
+    clean, variance = _plain_noise(power)
+    levels, variance = power.mean((1, 2))[clean], variance[clean]
+    if len(levels) < needed:
+        if masked.sum() >= needed:
+            return Unmeasured.MASKED
+        return (
+            Unmeasured.FILTERED
+            if cells.corners_below(DARK / 10 * float(np.quantile(whole, 0.9)))
+            else Unmeasured.ABSENT
+        )
+    # The quietest group of cells, taken wide enough that choosing them does not lower their mean.
+    width = 0.02 + 3 * math.sqrt(np.median(variance / levels**2) / power[0].size)
+    quiet = levels <= np.quantile(levels, QUIET_QUANTILE)
+    for _ in range(3):
+        quiet = levels <= np.median(levels[quiet]) * (1 + width)
+    level = float(np.median(levels[quiet]))
+    if not cells.corners_below(GHOSTED * level):  # dark and even tissue, such as CSF in a cropped image
+        return Unmeasured.ABSENT
+    channels = float(1 / np.mean(variance[quiet] / levels[quiet] ** 2))
+    if channels > MOST_CHANNELS:
+        return Unmeasured.FILTERED
+    channels = max(channels, 1.0)
+    floor = NoiseFloor(level * cells.scale**2 / (2 * channels), channels)
+    return _Air(floor, max(float(np.quantile(levels, 0.75)) / (level * (1 + width)), 1.0))
+
+
+def _residual_variance(cells: _Cells, echo_times: Sequence[float], floor: NoiseFloor | None) -> Image | None:
+    """A channel's noise variance in each cell of tissue, from the echoes' scatter about a smooth decay; else NaN."""
+    count = cells.values.shape[2]
+    if len(echo_times) < LEAST_ECHOES:
+        return None
+    lowest = cells.values.min(2)
+    brightness = np.median(cells.values.mean(2), 1)
+    air = floor.level / cells.scale if floor else 0.0
+    tissue = (brightness > max(1.3 * air, 0.3 * np.quantile(brightness, 0.95))) & ((lowest > 0).mean(1) > 0.9)
+    if tissue.sum() < LEAST_AIR_CELLS:
+        return None
+    values = np.maximum(cells.values[tissue], 1e-6)
+    degree = 2 if count >= CURVED_ECHOES else 1
+    basis = np.linalg.qr(np.vander(np.array(echo_times) / max(echo_times), degree + 1))[0].astype(np.float32)
+    freedom = count - degree - 1
+    scatter = ((values - np.exp(np.log(values) @ basis @ basis.T)) ** 2).sum(2) / freedom * cells.scale**2
+    if floor:  # near the floor a magnitude scatters less than its channels do
+        share = floor.channels * floor.variance / (cells.scale**2 * (values**2).mean(2))
+        scatter /= 1 - np.minimum(share, 0.5)
+    variance = np.full(len(tissue), np.nan, np.float32)
+    variance[tissue] = np.median(scatter, 1) / (1 - 2 / (9 * freedom)) ** 3  # the median of a chi-square
+    return Image(variance.reshape(cells.grid.shape), cells.grid.affine)
+
+
+def _gain(ratios: Sequence[Image], spread: float, may_rise: bool) -> Image | Unmeasured | None:
+    """The noise variance in tissue over the air's, from each contrast's ratio of the two; None if they agree.
+
+    Motion and misfit only add to residuals. So the lowest contrast counts, and what even the quietest tissue has beyond
+    any air is not taken for noise.
+    """
+    smooth = [smooth_and_extend(each, np.ones(()), 1.5 * each.grid.voxel_size.min()) for each in ratios]
+    lowest = np.min([resample(each, ratios[0].grid, fill=None).data for each in smooth], 0)
+    tissue = np.isfinite(ratios[0].data)
+    excess = float(np.quantile(lowest[tissue], QUIET_QUANTILE)) / spread
+    if np.quantile(lowest[tissue], 1 - QUIET_QUANTILE) < TISSUE_AS_AIR:
+        return Unmeasured.ABSENT
+    if excess > FILTERED_RATIO and may_rise:
+        return Unmeasured.FILTERED
+    logs = np.log(np.clip(lowest / max(excess if may_rise else 1, 1), 1e-3, LARGEST_GAIN if may_rise else 1))
+    logs *= np.clip(abs(logs) / AGREEING - 1, 0, 1)
+    return (
+        ratios[0].with_data(np.exp(logs).astype(np.float32))
+        if np.mean(logs[tissue] != 0) > QUIET_QUANTILE / 2
+        else None
+    )
+
+
+def measure_floors(
+    stacks: Sequence[Image], echo_times: Sequence[Sequence[float]] = (), spoiled: bool = True
+) -> list[NoiseFloor] | Unmeasured:
+    """The noise of each stack (x, y, z, volume) of one visit, or why it cannot be had for them all.
+
+    With `echo_times`, the residuals show how it varies over the tissue. Those of `spoiled` gradient echoes may raise it
+    above the air's; those of spin echoes, which hold stimulated echoes too, may only lower it.
+    """
+    cells = [_Cells.of(stack) for stack in stacks]
+    found = [_measure_air(each) for each in cells]
+    airs = [each for each in found if isinstance(each, _Air)]
+    reasons = [each for each in found if isinstance(each, Unmeasured)]
+    if not airs or Unmeasured.MASKED in reasons:
+        return reasons[0]
+    # Where ghosts fill one scan's air, another scan of the visit stands in. Ghosts also feign channels.
+    typical = min((air.floor for air in airs), key=lambda floor: floor.channels)
+    own = [each.floor if isinstance(each, _Air) else None for each in found]
+    if any(
+        not (floor or each.corners_below(GHOSTED**2 * (typical.level / each.scale) ** 2))
+        for each, floor in zip(cells, own, strict=True)
+    ):
+        return reasons[0]
+    floors = [floor if floor and floor.channels < ONE_CHANNEL * typical.channels else typical for floor in own]
+    variances = [_residual_variance(*each) for each in zip(cells, echo_times, floors, strict=False)]
+    ratios = [
+        each.with_data(each.data / floor.variance) for each, floor in zip(variances, floors, strict=False) if each
+    ]
+    gain = _gain(ratios, min(air.spread for air in airs), spoiled) if ratios else None
+    if isinstance(gain, Unmeasured):
+        return gain
+    return [NoiseFloor(floor.variance, floor.channels, gain) for floor in floors]
+
+
+def floor_at_level(stack: Image, echo_times: Sequence[float], level: float) -> NoiseFloor:
+    """The noise whose mean magnitude is `level`. The echoes' residuals tell how many channels make it up."""
+    cells = _Cells.of(stack)
+    floor = NoiseFloor(level**2 / (2 * MOST_CHANNELS), MOST_CHANNELS)
+    for _ in range(2):
+        if (scatter := _residual_variance(cells, echo_times, floor)) is None:
+            break
+        channels = float(np.clip(level**2 / (2 * np.nanmedian(scatter.data) + 1e-30) + 0.25, 1, MOST_CHANNELS))
+        floor = NoiseFloor((level / NoiseFloor(1, channels).level) ** 2, channels)
+    return floor
+
+
+def typical_signal(stack: Image) -> float:
+    """The magnitude of the bright tissue in the first volume."""
+    return float(np.nanquantile(stack.data[::3, ::3, ::3, 0], 0.95))
+
+
+def could_matter(stack: Image, echo_times: Sequence[float]) -> bool:
+    """Whether echoes are noisy enough for the floor of even many channels to bias their decay."""
+    scatter = _residual_variance(_Cells.of(stack), echo_times, None)
+    return scatter is not None and bool(typical_signal(stack) < HARMLESS_SNR * math.sqrt(np.nanmedian(scatter.data)))

@@ -1,0 +1,13 @@
+"""The names under which the steps that need a brain are noted."""
+
+from enum import StrEnum, auto
+
+
+class AnatomyStep(StrEnum):
+    """The sentences of boilerplate/anatomy.toml."""
+
+    SEGMENTATION = auto()
+    ANTS = auto()
+    PD = auto()
+    PD_FROM_R1 = auto()
+    CALLOSUM = auto()
