@@ -20,7 +20,7 @@ from bids_qmri.anatomy.template import DEFAULT_SPACE, default_template, load_tem
 from bids_qmri.dataset.derivatives import transform_paths
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.dataset.simulated import SimulatedVisit, Simulation
-from bids_qmri.imaging.nifti import read_volume, write_image
+from bids_qmri.imaging.nifti import write_image
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
 from bids_qmri.quality.findings import Findings
 from bids_qmri.workflows.demo import errors_against_truth
@@ -258,13 +258,14 @@ def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
         assert all(words["Description"] != column.replace("_", " ") for column, words in described.items())
 
 
-def test_two_heads_under_one_label_are_noticed(demo):
-    members = [SimpleNamespace(scan=SimpleNamespace(name=name)) for name in SUBJECTS]
-    white = [read_volume(demo / f"derivatives/{name}/anat/{name}_label-WM_probseg.nii.gz") for name in SUBJECTS]
-    warps = [read_warp(*transform_paths(demo / "derivatives", {"sub": name[4:]}, DEFAULT_SPACE)) for name in SUBJECTS]
+@pytest.mark.parametrize(("growth", "warned"), [(1.01, False), (1.12, True)])
+def test_a_head_that_one_warp_cannot_serve_is_noticed(growth, warned):
+    white = default_template().priors["WM"]
+    members = [SimpleNamespace(scan=SimpleNamespace(name=name)) for name in ("ses-1", "ses-2")]
     findings = Findings("visits")
-    _check_same_brain(members, white, warps, findings)
-    assert "Check that they show one person" in findings.warnings[0]
+    grown = white.moved(np.diag([growth, growth, growth, 1]))
+    _check_same_brain(members, [white, grown], [Warp(np.eye(4), white, white)] * 2, findings)
+    assert any("--separate-visits" in warning for warning in findings.warnings) == warned
 
 
 def test_a_full_disk_costs_no_earlier_result(copy, monkeypatch):
