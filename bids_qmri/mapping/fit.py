@@ -1,12 +1,13 @@
 """The scans of a collection fitted slab by slab, so that no whole resampled echo is ever held."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.smooth_field import smooth_and_extend
+from bids_qmri.mapping.agreement import DisturbedScan
 from bids_qmri.mapping.scans import Scan
 from bids_qmri.models.decay import fit_decay
 from bids_qmri.models.fitted import FittedMaps
@@ -24,17 +25,23 @@ def _planes_per_chunk(grid: Grid) -> int:
     return max(1, VOXELS_PER_CHUNK // (grid.shape[1] * grid.shape[2]))
 
 
-def fit_scans(scans: Sequence[Scan], b1: Image | None, options: FitOptions) -> FittedMaps[Image]:
-    """The maps on the grid of the first scan, on which `b1` lies too."""
+def fit_scans(
+    scans: Sequence[Scan], b1: Image | None, options: FitOptions, disturbed: Mapping[str, DisturbedScan] | None = None
+) -> FittedMaps[Image]:
+    """The maps on the grid of the first scan, on which `b1` lies too. The `disturbed` contrasts are weighted down."""
     grid = scans[0].echoes.grid
     protocol = [scan.weighting for scan in scans]
+    names = [contrast.name for contrast in protocol]
 
     def fit_slab(start: int, stop: int) -> FittedMaps[FloatArray]:
         slab = _slab(grid, start, stop)
         echoes, noise = zip(*(scan.corrected(slab) for scan in scans), strict=True)
         local_b1 = b1.data[start:stop].ravel() if b1 else 1.0
         least_noise = None if noise[0] is None else np.stack(noise)
-        fitted = fit_voxels(np.concatenate(echoes), protocol, local_b1, options, least_noise_sd=least_noise)
+        weights = {names.index(name): scan.on(slab) for name, scan in (disturbed or {}).items()}
+        fitted = fit_voxels(
+            np.concatenate(echoes), protocol, local_b1, options, least_noise_sd=least_noise, disturbances=weights
+        )
         return fitted.apply(lambda values: values.reshape(slab.shape))
 
     return collect_chunks(fit_slab, grid.shape[0], _planes_per_chunk(grid)).apply(lambda data: Image(data, grid.affine))

@@ -1,7 +1,7 @@
 """From the echoes of a multi-parameter protocol to every map that it allows, with standard errors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.models.decay import Decay, DecayErrors, decay_errors, fit_decay
+from bids_qmri.models.disturbed import Disturbance, fit_disturbed
 from bids_qmri.models.fitted import FittedMaps
 from bids_qmri.models.flash import MTModel, Values, mt_ratio, variable_angle
 from bids_qmri.parallel import map_chunks
@@ -121,18 +122,23 @@ def fit_voxels(
     options: FitOptions,
     with_errors: bool = True,
     least_noise_sd: FloatArray | None = None,
+    disturbances: Mapping[int, Disturbance] | None = None,
 ) -> FittedMaps[FloatArray]:
-    """Fit a chunk of echoes (echoes, voxels)."""
+    """Fit a chunk of echoes (echoes, voxels). `disturbances` weigh down contrasts, by their index."""
     times = [contrast.echo_times for contrast in protocol]
     names = [contrast.name for contrast in protocol]
     solve = partial(solve_maps, protocol=protocol, b1=b1, options=options)
     errors, residuals = {}, {}
     with np.errstate(all="ignore"):
-        decay = fit_decay(echoes, times, options.r2star_fit) if has_decay(protocol) else None
+        decay, sampling = None, None
+        if disturbances:
+            decay, sampling = fit_disturbed(echoes, times, disturbances, options.r2star_fit, least_noise_sd)
+        elif has_decay(protocol):
+            decay = fit_decay(echoes, times, options.r2star_fit)
         s0 = decay.s0 if decay else np.where(echoes > 0, echoes, np.float32(np.nan))
         maps = solve(s0)
         if decay and with_errors and has_errors(protocol):
-            sampling = decay_errors(echoes, times, decay, options.r2star_fit, least_noise_sd)
+            sampling = sampling or decay_errors(echoes, times, decay, options.r2star_fit, least_noise_sd)
             errors = {"R2starmap": np.sqrt(sampling.r2star_variance)} | _standard_errors(maps, decay, sampling, solve)
             residuals = dict(zip(names, sampling.residual_sd, strict=True))
     if decay:

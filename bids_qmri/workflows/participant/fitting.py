@@ -2,27 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bids_qmri.anatomy.bias import unicort_field
 from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.dataset.map_plan import collection_spoiling
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import fill_holes
 from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample
+from bids_qmri.mapping.agreement import DisturbedScan, compare_contrasts
 from bids_qmri.mapping.fit import fit_scans, own_r2star
+from bids_qmri.mapping.regularise import regularise_fit
 from bids_qmri.mapping.scans import Scan
+from bids_qmri.models.fitted import FittedMaps
 from bids_qmri.models.flash import MT_B1_CONSTANTS, MTModel
 from bids_qmri.models.multiparameter import FitOptions, has_decay, has_errors
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.motion import disagreement_notes
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import TransmitField
 
-LEAST_ECHOES_FOR_MOTION_INDEX = 3
+LEAST_ECHOES_FOR_OWN_R2STAR = 3
 
 
 def fit_options(job: MapJob, settings: Settings, findings: Findings) -> FitOptions:
@@ -69,52 +76,93 @@ def _note_fit(job: MapJob, options: FitOptions, has_b1: bool, findings: Findings
         findings.ran(Step.ERRORS)
 
 
-def fit_collection(
-    job: MapJob,
-    scans: list[Scan],
-    heads: Sequence[Pyramid],
-    transmit: TransmitField | None,
-    options: FitOptions,
-    settings: Settings,
-    findings: Findings,
-) -> MapSet:
-    """The maps, and what the report shows of their inputs. Frees the echoes in `scans` unless UNICORT needs them."""
-    b1 = resample(transmit.b1, heads[0].grid, fill=None) if transmit else None
-    with step(f"{job.name}: fitting the maps"):
-        fitted = fit_scans(scans, b1, options)
-        result = MapSet(fitted.maps, fitted.errors, heads[0].flat, s0=fitted.s0, residuals=fitted.residuals, b1=b1)
-        for scan, head in zip(scans, heads, strict=True):
-            name = scan.weighting.name
-            result.transforms[name] = scan.transform
-            result.aligned[name] = head.flat.moved(np.linalg.inv(scan.transform))
-            if scan.sensitivity:
-                result.sensitivities[name] = scan.sensitivity
-            if scan.weighting.echo_count >= LEAST_ECHOES_FOR_MOTION_INDEX and not settings.maps_only:
-                result.own_r2star[name] = own_r2star(scan)
-    if job.transmit and transmit:
-        transmit.add_to(result, str(job.transmit.volumes[0].file))
-    _note_fit(job, options, b1 is not None, findings)
-    if not job.unicort:
-        scans.clear()
+@dataclass
+class Fit:
+    """A collection that is ready to be fitted. Its `scans` are the largest arrays, and are freed after the last fit."""
+
+    job: MapJob
+    scans: list[Scan]
+    heads: Sequence[Pyramid]
+    options: FitOptions
+    own_r2star: dict[str, Image] = field(default_factory=dict)
+    disturbed: dict[str, DisturbedScan] = field(default_factory=dict)
+
+    def run(self, b1: Image | None, regularize: float, findings: Findings) -> FittedMaps[Image]:
+        with step(f"{self.job.name}: fitting the maps"):
+            fitted = fit_scans(self.scans, b1, self.options, self.disturbed)
+        _note_fit(self.job, self.options, b1 is not None, findings)
+        if not regularize:
+            findings.omitted(Correction.REGULARISATION, "not asked for (--regularize)")
+            return fitted
+        with step(f"{self.job.name}: regularising"):
+            inside = fill_holes(self.heads[0].flat.data > SIGNAL_SHARE)
+            done = regularise_fit(fitted, self.scans, inside, b1, self.options, regularize)
+        if done:
+            findings.applied(Correction.REGULARISATION, f"patch prior shared by the maps, strength {regularize:g}")
+            findings.ran(Step.REGULARISATION, strength=regularize)
+        else:
+            findings.omitted(Correction.REGULARISATION, "see the warning")
+            findings.warn("The maps were not regularised: the object is too small, or has no noise to measure.")
+        return fitted
+
+
+def weigh_contrasts(fit: Fit, settings: Settings, findings: Findings) -> None:
+    """Fit each contrast's own R2*, and weigh down any that disagrees with the others."""
+    long_enough = [scan for scan in fit.scans if scan.weighting.echo_count >= LEAST_ECHOES_FOR_OWN_R2STAR]
+    if not long_enough or (len(long_enough) < 2 and settings.maps_only):
+        return
+    with step(f"{fit.job.name}: comparing the contrasts' R2*"):
+        fit.own_r2star = {scan.weighting.name: own_r2star(scan) for scan in long_enough}
+        agreement = compare_contrasts(fit.scans, fit.own_r2star, fit.heads[0])
+    if agreement is None:
+        findings.omitted(Correction.MOTION_WEIGHTING, "it needs two contrasts with three echoes, and a large object")
+        return
+    findings.measures.disagreeing_share = agreement.shares
+    fit.disturbed = {} if settings.no_motion_weighting else agreement.weights
+    findings.warn(*disagreement_notes(agreement, fit.job.maps, weighted=bool(fit.disturbed)))
+    if fit.disturbed:
+        findings.applied(Correction.MOTION_WEIGHTING, f"{' and '.join(fit.disturbed)} weighted down, region by region")
+        findings.ran(Step.MOTION_WEIGHTING, contrast=" and ".join(fit.disturbed))
+    elif not agreement.disturbed:
+        findings.omitted(Correction.MOTION_WEIGHTING, "not needed; the contrasts agree on R2*")
+    else:
+        reason = "--no-motion-weighting" if settings.no_motion_weighting else "no contrast is sound"
+        findings.omitted(Correction.MOTION_WEIGHTING, reason)
+
+
+def fit_collection(fit: Fit, transmit: TransmitField | None, settings: Settings, findings: Findings) -> MapSet:
+    """The maps, and what the checks and the report need of their inputs."""
+    head = fit.heads[0].flat
+    b1 = resample(transmit.b1, head.grid, fill=None) if transmit else None
+    fitted = fit.run(b1, settings.regularize, findings)
+    result = MapSet(fitted.maps, fitted.errors, head, s0=fitted.s0, residuals=fitted.residuals, b1=b1)
+    result.own_r2star = fit.own_r2star
+    for scan, own_head in zip(fit.scans, fit.heads, strict=True):
+        name = scan.weighting.name
+        result.transforms[name] = scan.transform
+        result.aligned[name] = own_head.flat.moved(np.linalg.inv(scan.transform))
+        if scan.sensitivity:
+            result.sensitivities[name] = scan.sensitivity
+    if fit.job.transmit and transmit:
+        transmit.add_to(result, str(fit.job.transmit.volumes[0].file))
+    if not fit.job.unicort:
+        fit.scans.clear()
     return result
 
 
-def refit_with_unicort(
-    job: MapJob, scans: list[Scan], result: MapSet, options: FitOptions, settings: Settings, findings: Findings
-) -> None:
+def refit_with_unicort(fit: Fit, result: MapSet, settings: Settings, findings: Findings) -> None:
     """Where the plan has no measured transmit field, estimate one from R1's bias in the brain, and fit again."""
-    if not (job.unicort and result.segmentation):
+    if not (fit.job.unicort and result.segmentation):
         return
-    with step(f"{job.name}: transmit field (UNICORT)"):
+    with step(f"{fit.job.name}: transmit field (UNICORT)"):
         result.b1 = unicort_field(result.maps["R1map"], result.segmentation)
-        for images in (result.maps, result.errors, result.s0, result.residuals):
-            images.clear()  # makes room for their successors
-        fitted = fit_scans(scans, result.b1, options)
+    for images in (result.maps, result.errors, result.s0, result.residuals):
+        images.clear()  # makes room for their successors
+    fitted = fit.run(result.b1, settings.regularize, findings)
     result.maps |= fitted.maps
     result.errors |= fitted.errors
     result.s0 |= fitted.s0
     result.residuals |= fitted.residuals
-    scans.clear()
+    fit.scans.clear()
     findings.applied(Correction.TRANSMIT_FIELD, "unicort: estimated from R1, so an offset of the whole field remains")
     findings.ran(Step.B1_UNICORT, maps=" and ".join(("R1", *settings.unicort_for)))
-    _note_fit(job, options, True, findings)

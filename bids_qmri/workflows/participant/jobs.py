@@ -36,7 +36,7 @@ def _finish_maps(
         values = assess(result, field_strength(job.files[0]), findings)
     pictures = map_figures(result, values)
     findings.figures = pictures[:LEADING_FIGURES] + findings.figures + pictures[LEADING_FIGURES:]
-    outputs.write_maps(writer, result, sidecars, settings.denoise != "none")
+    outputs.write_maps(writer, result, sidecars, settings.denoise != "none" or bool(settings.regularize))
     finish_anatomy(result.segmentation, result.maps, provenance(job.files), writer, settings, findings)
 
 

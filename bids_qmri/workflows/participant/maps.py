@@ -8,7 +8,13 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.anatomy import calibrate_amplitude, segment_if_brain
 from bids_qmri.workflows.participant.echoes import prepare_scans
-from bids_qmri.workflows.participant.fitting import fit_collection, fit_options, refit_with_unicort
+from bids_qmri.workflows.participant.fitting import (
+    Fit,
+    fit_collection,
+    fit_options,
+    refit_with_unicort,
+    weigh_contrasts,
+)
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import transmit_field
 
@@ -19,8 +25,10 @@ def create_maps(job: MapJob, settings: Settings, findings: Findings) -> MapSet:
     scans, heads = prepare_scans(job, settings, findings)
     r1_on = partial(rough_r1, scans) if "R1map" in job.maps else None
     transmit = transmit_field(job.transmit, heads[0], r1_on, settings, findings)
-    result = fit_collection(job, scans, heads, transmit, options, settings, findings)
+    fit = Fit(job, scans, heads, options)
+    weigh_contrasts(fit, settings, findings)
+    result = fit_collection(fit, transmit, settings, findings)
     result.segmentation = segment_if_brain(job, result, heads[0], settings, findings)
-    refit_with_unicort(job, scans, result, options, settings, findings)
+    refit_with_unicort(fit, result, settings, findings)
     calibrate_amplitude(job, result, settings, findings)
     return result

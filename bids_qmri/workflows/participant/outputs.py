@@ -141,7 +141,7 @@ def write_maps(writer: Writer, result: MapSet, sidecars: Mapping[str, Mapping[st
     """Each map, and where there is one its standard error and model-based SNR."""
     scope = "from noise alone, not from the field maps"
     if denoised:
-        scope += "; an upper bound, for the echoes before denoising"
+        scope += "; an upper bound, as it is that of the fit before any denoising or regularising"
 
     def ratio(name: str) -> Image:
         with np.errstate(all="ignore"):

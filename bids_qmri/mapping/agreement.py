@@ -1,0 +1,138 @@
+"""Whether the contrasts agree on R2*, region by region. One that does not was disturbed, most often by motion.
+
+The product of a contrast's differences from two others averages to its own error variance, as their errors are
+independent. Of two contrasts, the second's place is taken by a very smooth mean.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_qmri.arrays import FloatArray, Mask
+from bids_qmri.imaging.foreground import SIGNAL_SHARE
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.morphology import erode, fill_holes
+from bids_qmri.imaging.register import Pyramid, random_points
+from bids_qmri.imaging.resample import coarsen, resample, sample
+from bids_qmri.imaging.smooth import FWHM_PER_SIGMA, weighted_smooth
+from bids_qmri.imaging.smooth_field import smooth_and_extend
+from bids_qmri.mapping.scans import NOISE_SAMPLE_VOXELS, Scan
+from bids_qmri.models.decay import decay_errors, fit_decay
+from bids_qmri.models.disturbed import Disturbance
+
+VOXEL_MM = 3.0
+PATCH_FWHM_MM = 6.0  # the scale on which the contrasts are compared
+REGION_FWHM_MM = 24.0  # over which their disagreement is averaged
+RIM_MM = 12.0  # of the object, where fat in the scalp decays differently in each contrast
+LEAST_VOXELS = 2000
+WILD_R2STAR = 4.0  # times the median, at which single voxels are cut off
+NATURAL_OFFSET = 0.15  # of R2*, by which whole contrasts may differ, since each weights the water pools in its own way
+TOLERANCE = 0.05  # of R2*: the regional error beyond noise from which a contrast disagrees
+DISTURBED_SHARE = 0.1  # of the object, in which it must do so
+MINOR_SHARE = 0.2  # of the worst contrast's error variance, below which another's is not told from zero
+LEAST_ERROR = 0.01  # of R2*: no contrast is taken to be more exact than this
+
+
+@dataclass(frozen=True)
+class DisturbedScan:
+    """The fields of a `Disturbance`, along the fourth axis of a coarse image in the maps' world."""
+
+    fields: Image
+
+    def on(self, grid: Grid) -> Disturbance:
+        return Disturbance(*resample(self.fields, grid, fill=None).data.reshape(-1, 3).T)
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """By contrast: the share of the object in which it disagrees, and the weights of those that are disturbed.
+
+    There are no weights if every contrast is.
+    """
+
+    shares: dict[str, float]
+    weights: dict[str, DisturbedScan]
+
+    @property
+    def disturbed(self) -> list[str]:
+        return [name for name, share in self.shares.items() if share > DISTURBED_SHARE]
+
+
+def _voxel_variance(scan: Scan, core: Image) -> float:
+    """The noise variance of a contrast's own R2* in a typical voxel."""
+    points = random_points(core.moved(scan.transform), NOISE_SAMPLE_VOXELS)
+    echoes, times = sample(scan.echoes, points, order=0).T, [scan.weighting.echo_times]
+    variances = decay_errors(echoes, times, fit_decay(echoes, times, "ols"), "ols").r2star_variance
+    known = variances[np.isfinite(variances)]
+    return float(known[known <= np.quantile(known, 0.95)].mean()) if len(known) else 0.0
+
+
+def _error_variances(patches: Sequence[FloatArray], like: Image, tissue: Mask) -> list[FloatArray]:
+    """Each contrast's regional error variance, noise included."""
+
+    def regional(values: FloatArray) -> FloatArray:
+        return smooth_and_extend(like.with_data(values), tissue, REGION_FWHM_MM).data
+
+    references = list(patches) if len(patches) > 2 else [*patches, regional(np.mean(patches, 0))]
+    variances = []
+    for index, own in enumerate(patches):
+        others = references[:index] + references[index + 1 :]
+        pairs = [(own - first) * (own - second) for n, first in enumerate(others) for second in others[:n]]
+        variances.append(np.maximum(regional(np.mean(pairs, 0)), 0))
+    # A large error in one contrast makes the estimates of the others noisy.
+    largest = np.max(variances, 0)
+    return [each * (each > MINOR_SHARE * largest) for each in variances]
+
+
+def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], head: Pyramid) -> Agreement | None:
+    """Compare the contrasts that have an R2* of their own; None if there are not two, or the object is too small."""
+    compared = [scan for scan in scans if scan.weighting.name in own_r2star]
+    level = coarsen(head.flat, VOXEL_MM)
+    solid = level.data > 2 * SIGNAL_SHARE
+    core = solid & erode(fill_holes(level.data > SIGNAL_SHARE), round(RIM_MM / level.grid.voxel_size.mean()))
+    if len(compared) < 2 or core.sum() < LEAST_VOXELS:
+        return None
+    names = [scan.weighting.name for scan in compared]
+    points = random_points(level.with_data(core), NOISE_SAMPLE_VOXELS)
+    typical = float(np.nanmedian([sample(own_r2star[name], points, order=0) for name in names]))
+    if not typical > 0:
+        return None
+
+    def coarse(image: Image) -> FloatArray:
+        held = image.with_data(image.data.clip((2 - WILD_R2STAR) * typical, WILD_R2STAR * typical))
+        return resample(coarsen(held, VOXEL_MM), level.grid).data
+
+    rates = np.array([coarse(own_r2star[name]) for name in names])
+    tissue = erode(solid) & (np.median(rates, 0) < WILD_R2STAR / 2 * typical)
+    core &= tissue
+    if core.sum() < LEAST_VOXELS:
+        return None
+    offsets = np.median(rates[:, core], 1)
+    offsets = np.clip(offsets - np.median(offsets), -NATURAL_OFFSET * typical, NATURAL_OFFSET * typical)
+    patches = [
+        weighted_smooth(level.with_data(rate - offset), tissue, PATCH_FWHM_MM).data
+        for rate, offset in zip(rates, offsets, strict=True)
+    ]
+    errors = dict(zip(names, _error_variances(patches, level, tissue), strict=True))
+
+    patch_mm3 = (2 * math.sqrt(math.pi) * math.hypot(PATCH_FWHM_MM, VOXEL_MM) / FWHM_PER_SIGMA) ** 3
+    voxel_noise = {
+        name: _voxel_variance(scan, level.with_data(core)) for name, scan in zip(names, compared, strict=True)
+    }
+    averaged = {
+        name: min(scan.echoes.grid.voxel_volume / patch_mm3, 1) for name, scan in zip(names, compared, strict=True)
+    }
+    noise = {name: voxel_noise[name] * averaged[name] for name in names}
+    added = {name: np.maximum(errors[name] - 2 * noise[name], 0) for name in names}  # noise is up to twice its mean
+    shares = {name: float(np.mean(added[name][core] > (TOLERANCE * typical) ** 2)) for name in names}
+    agreement = Agreement(shares, {})
+    sound = [name for name in names if name not in agreement.disturbed]
+    least = (LEAST_ERROR * typical) ** 2
+    for name in agreement.disturbed if sound else []:
+        weight = 1 / sum(1 / (noise[each] + least) for each in sound) / (noise[name] + least + added[name])
+        own_share = added[name] / (added[name] + voxel_noise[name] / 4 + least)  # patches of error outweigh noise
+        fields = np.stack([added[name], weight, own_share], -1).astype(np.float32)
+        agreement.weights[name] = DisturbedScan(level.with_data(fields))
+    return agreement
