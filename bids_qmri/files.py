@@ -23,7 +23,7 @@ MAX_SETTINGS_BYTES = 1 << 20  # settings are typed by hand, and every entry is m
 MAX_NESTING = 64
 PARTIAL_PREFIX = ".partial-"
 MISSING = "n/a"
-_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_DECIMAL = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -41,6 +41,11 @@ def require_file(path: Path) -> int:
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read. Check its permissions.")
     return path.stat().st_size
+
+
+def beside(image: Path, extension: str) -> Path:
+    """The file with an image's name and another extension. A raw file's number, as in `run.0001`, stays."""
+    return image.with_name(re.sub(r"(\.[A-Za-z]+)?(\.gz)?$", "", image.name, count=1) + extension)
 
 
 def parse_number(value: object) -> float | None:

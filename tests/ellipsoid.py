@@ -33,14 +33,15 @@ def flash(degrees, repetition_time, echo_time=0.0, mt=False):
 
 
 class Study:
-    """Writes one subject's images, with Rician noise of its own."""
+    """Writes one subject's images, with noise of its own from one or more channels."""
 
-    def __init__(self, root, noise=2.0):
-        self.root, self.noise, self.rng = root, noise, np.random.default_rng(1)
+    def __init__(self, root, noise=2.0, channels=1):
+        self.root, self.noise, self.channels, self.rng = root, noise, channels, np.random.default_rng(1)
         self.out = root.with_name("out")
 
     def noisy(self, signal):
-        return abs(signal + self.rng.normal(0, self.noise, SHAPE) + 1j * self.rng.normal(0, self.noise, SHAPE))
+        power = (signal + self.noise * self.rng.normal(size=SHAPE)) ** 2
+        return np.sqrt(power + self.noise**2 * self.rng.chisquare(2 * self.channels - 1, SHAPE))
 
     def save(self, name, data, affine=AFFINE, session="", **sidecar):
         folder, name = name.split("/")

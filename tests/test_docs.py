@@ -25,5 +25,5 @@ def test_links_lead_somewhere_and_the_readme_leads_to_every_page(page):
 
 @pytest.mark.parametrize("name", ["inputs", "outputs", "methods", "group"])
 def test_pages_on_the_app_name_only_real_flags(name):
-    known = {setting.flag for setting in options(Settings)} | {"--config", "--tissues", "--priors"}
+    known = {setting.flag for setting in options(Settings)} | {"--config", "--tissues", "--priors", "--signed"}
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", (ROOT / f"docs/{name}.md").read_text())) <= known

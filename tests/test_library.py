@@ -80,3 +80,11 @@ def test_from_echoes_to_smoothed_maps(tmp_path):
     smoothed = bids_qmri.smooth_by_tissue(maps.r1, tissues, fwhm=8)
     assert np.median(smoothed.wm.get_fdata()[white > 0.95] / visit.truth.r1[white > 0.95]) == pytest.approx(1, abs=0.06)
     assert np.nanmedian(smoothed.gm.get_fdata()) < 0.8
+
+
+def test_a_script_needs_no_main_guard_for_several_subjects(tmp_path):
+    for label in ("01", "02"):
+        write_mpm(tmp_path / "raw", label)
+    call = f"bids_qmri.run_participant('raw', 'out', nprocs=2, skip_bids_validation=True, **{NO_BRAIN})"
+    (tmp_path / "script.py").write_text(f"import bids_qmri\nprint({call}.failures)\n")
+    assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True).strip() == "[]"

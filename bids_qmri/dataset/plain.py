@@ -2,7 +2,6 @@
 
 import difflib
 import logging
-import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,18 +12,13 @@ from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.names import Name, parse_name
 from bids_qmri.dataset.sidecars import applicable, load_file
 from bids_qmri.errors import InputError
-from bids_qmri.files import parse_number, read_json
+from bids_qmri.files import beside, parse_number, read_json
 from bids_qmri.tables import cell_numbers, is_missing, label_key, read_numbers, read_table
 
 log = logging.getLogger(__name__)
 IGNORE_ABOVE = 33333  # AFNI's mark, in a reference, for a volume that is to be ignored
 MISSPELT_LIKENESS = 0.75  # difflib's ratio, which one wrong letter in four reaches
 MAX_DEPTH = 4  # datatype, session, subject, dataset
-
-
-def beside(image: Path, extension: str) -> Path:
-    """The file with an image's name and another extension. A raw file's number, as in `run.0001`, stays."""
-    return image.with_name(re.sub(r"(\.[A-Za-z]+)?(\.gz)?$", "", image.name, count=1) + extension)
 
 
 def inherited(image: Path, suffix: str, extension: str) -> list[tuple[Path, Name]]:

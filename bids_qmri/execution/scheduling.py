@@ -4,10 +4,12 @@ import logging
 import multiprocessing
 import os
 import queue
+import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -59,6 +61,19 @@ def _end_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def _main_script_hidden(function: Callable[..., object]) -> Iterator[None]:
+    """Keep new processes from running the user's script again, which they do unless it guards against that."""
+    main = vars(sys.modules["__main__"])
+    needed = getattr(function, "func", function).__module__ == "__main__"
+    hidden: dict[str, object] = {} if needed else {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    main.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
 def _run_in_processes(
     function: Callable[[Item], Result], items: Sequence[Item], workers: int, threads: int
 ) -> list[Result | Exception]:
@@ -99,5 +114,6 @@ def run_each(
         return run_on_cluster(tasks, settings, memory_mb, settings.omp_nthreads or MOST_THREADS)
     workers, threads = share_out(len(items), settings, memory_mb)
     if workers > 1:
-        return _run_in_processes(function, items, workers, threads)
+        with _main_script_hidden(function):
+            return _run_in_processes(function, items, workers, threads)
     return [_call(function, item, threads) for item in track(items, "Subjects")]

@@ -4,7 +4,6 @@ The product of a contrast's differences from two others averages to its own erro
 independent. Of two contrasts, the second's place is taken by a very smooth mean.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -69,6 +68,13 @@ def _voxel_variance(scan: Scan, core: Image) -> float:
     return float(known[known <= np.quantile(known, 0.95)].mean()) if len(known) else 0.0
 
 
+def _kept_noise(grid: Grid) -> float:
+    """The share of a voxel's noise variance that is left in a patch."""
+    fwhm = np.sqrt(PATCH_FWHM_MM**2 + np.maximum(VOXEL_MM**2 - grid.voxel_size**2, 0))
+    taps = np.exp(-0.5 * (np.arange(-50, 51)[:, None] * grid.voxel_size * FWHM_PER_SIGMA / fwhm) ** 2)
+    return float(np.prod((taps**2).sum(0) / taps.sum(0) ** 2))
+
+
 def _error_variances(patches: Sequence[FloatArray], like: Image, tissue: Mask) -> list[FloatArray]:
     """Each contrast's regional error variance, noise included."""
 
@@ -117,14 +123,12 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
     ]
     errors = dict(zip(names, _error_variances(patches, level, tissue), strict=True))
 
-    patch_mm3 = (2 * math.sqrt(math.pi) * math.hypot(PATCH_FWHM_MM, VOXEL_MM) / FWHM_PER_SIGMA) ** 3
     voxel_noise = {
         name: _voxel_variance(scan, level.with_data(core)) for name, scan in zip(names, compared, strict=True)
     }
-    averaged = {
-        name: min(scan.echoes.grid.voxel_volume / patch_mm3, 1) for name, scan in zip(names, compared, strict=True)
+    noise = {
+        name: voxel_noise[name] * _kept_noise(scan.echoes.grid) for name, scan in zip(names, compared, strict=True)
     }
-    noise = {name: voxel_noise[name] * averaged[name] for name in names}
     added = {name: np.maximum(errors[name] - 2 * noise[name], 0) for name in names}  # noise is up to twice its mean
     shares = {name: float(np.mean(added[name][core] > (TOLERANCE * typical) ** 2)) for name in names}
     agreement = Agreement(shares, {})

@@ -15,7 +15,8 @@ from bids_qmri.arrays import FloatArray, Mask, Values
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth_field import smooth_and_extend
-from bids_qmri.models.noise_floor import as_one_channel
+from bids_qmri.models.noise_floor import as_one_channel, fit_t2_above_floor
+from bids_qmri.models.relaxometry import RelaxationFit
 from bids_qmri.parallel import map_chunks
 
 MOST_SAMPLE_VOXELS = 600_000
@@ -79,6 +80,12 @@ class NoiseFloor:
             np.copyto(part, as_one_channel(part, variance[start:stop, ..., None], self.channels), where=part > 0)
 
         map_chunks(correct, len(stack.data), 1)
+
+    def fit_t2(self, stack: Image, echo_times: FloatArray, mask: Mask | None = None) -> RelaxationFit:
+        """T2 above this floor, of all voxels of (x, y, z, echo) or of a mask's."""
+        variance = np.broadcast_to(np.asarray(self.variance_on(stack.grid), np.float32), stack.grid.shape)
+        where = ... if mask is None else mask
+        return fit_t2_above_floor(stack.data[where], echo_times, variance[where], self.channels)
 
 
 @dataclass(frozen=True)

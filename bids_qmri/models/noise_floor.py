@@ -5,7 +5,6 @@ non-central chi magnitude M with E[M^2] = S^2 + 2 N sigma^2. One channel gives t
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -58,7 +57,10 @@ def fit_t2_above_floor(signal: FloatArray, echo_times: FloatArray, variance: Val
     """
     noise = np.asarray(variance, np.float32)[..., None]
     times = np.asarray(echo_times, np.float32)
-    fit: Callable[[FloatArray, Mask], RelaxationFit] = lambda values, used: fit_t2(values, echo_times[used])  # noqa: E731
+
+    def fit(values: FloatArray, used: Mask) -> RelaxationFit:
+        return fit_t2(values, echo_times[used])
+
     above = signal * signal - np.float32(2 * channels - 1) * noise
     result = fit_known_samples(fit, np.sqrt(np.maximum(above, 0)))
     for _ in range(T2_ROUNDS):

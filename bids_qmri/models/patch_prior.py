@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from bids_qmri.arrays import FloatArray, Mask
+from bids_qmri.imaging.smooth import gaussian
 from bids_qmri.parallel import kernel, map_chunks, map_threads
 
 PATCH_EDGE, FLAT_PATCH_EDGE = 5, 6  # voxels, in volumes and in single slices
@@ -27,6 +28,8 @@ PATCHES_PER_CHUNK, CHUNKS_PER_BATCH = 512, 32
 NOISE_SHARE = 0.1
 NOISE_MARGIN = 1.2  # on the variance, since interpolation leaves more noise in some places than in others
 MARGIN_POWER = 0.5  # of the strength, by which that margin grows
+SPOT_SIGMA, SPOT_SD = 0.7, 3.2  # the size of a spot in voxels, and from how many SD it is put back
+CHI_SQUARE_MEDIAN = 0.455
 MISFIT_SD = 4.0  # of noise, beyond which a patch does not belong to its group and keeps more of its own values
 
 
@@ -184,6 +187,14 @@ def _estimate(
     return raw.reshape(removed.shape) - removed, 1 / (1 + prior.passed + count * (1 - share) ** 2)
 
 
+def _restore_rare(clean: FloatArray, image: FloatArray, noise_sd: FloatArray, inside: Mask) -> None:
+    """Put back, in place, removed spots that noise cannot explain: what is rare is in no group's prior."""
+    removed = np.nan_to_num(image - clean)
+    spots = gaussian(removed / noise_sd, SPOT_SIGMA) ** 2
+    limit = SPOT_SD**2 * np.median(spots[inside][::7]) / CHI_SQUARE_MEDIAN
+    clean += removed * np.clip(spots / np.float32(limit + 1e-20) - 1, 0, 1)
+
+
 def regularise(
     images: FloatArray, noise_sd: FloatArray, inside: Mask, correlations: FloatArray, strength: float = 1.0
 ) -> FloatArray:
@@ -221,4 +232,7 @@ def regularise(
         ):
             _scatter(estimate, corners[chosen], offsets, scales[chosen], weights, sums)
     weight = sums[:, -1:]
-    return np.divide(sums[:, :-1], weight, out=flat.copy(), where=weight > 0).reshape(images.shape)
+    clean = np.divide(sums[:, :-1], weight, out=flat.copy(), where=weight > 0).reshape(images.shape)
+    del sums, weight
+    map_threads(lambda c: _restore_rare(clean[..., c], images[..., c], noise_sd[..., c], inside), range(channels))
+    return clean

@@ -9,6 +9,7 @@ from typing import Any
 from bids_qmri.quality.measures import Measures, stored
 
 log = logging.getLogger(__name__)
+TABLES_KEY = "ReportTables"  # in a record's measures
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,13 @@ class Findings:
     measures: Measures = field(default_factory=Measures)
     figures: list[Figure] = field(default_factory=list)
     topics: list[tuple[str, str]] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)  # for the group report
     _stored: dict[str, Any] = field(default_factory=dict)
 
     @property
     def quality(self) -> dict[str, Any]:
-        """The measures as they are stored."""
-        self._stored |= stored(self.measures)
+        """The measures under their stored keys. Entries that a caller adds are kept."""
+        self._stored |= stored(self.measures) | ({TABLES_KEY: self.tables} if self.tables else {})
         return self._stored
 
     def warn(self, *warnings: str) -> None:

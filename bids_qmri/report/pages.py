@@ -16,12 +16,11 @@ from bids_qmri import __version__
 from bids_qmri.dataset.collections import group_by
 from bids_qmri.dataset.records import Record
 from bids_qmri.files import parse_number
-from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.findings import TABLES_KEY, Findings
 from bids_qmri.report.columns import meaning
 from bids_qmri.report.methods import methods_text
 
 MOST_FIGURE_BYTES = 3_300_000  # 4.4 MB once encoded; beyond that, pictures are made smaller
-TABLES_KEY = "ReportTables"  # in a record's measures
 MEASURES = {
     "VolumesML": "Volumes (ml)",
     "TemplateDice": "White matter's Dice with the template",
@@ -46,7 +45,7 @@ def add_table(findings: Findings, title: str, caption: str, kind: str, rows: Seq
     """Show a table in the job's part of the group report, if it has rows. `kind` is a section of columns.toml."""
     if rows:
         table = {"title": title, "caption": caption, "kind": kind, "rows": list(rows)}
-        findings.quality.setdefault(TABLES_KEY, []).append(table)
+        findings.tables.append(table)
 
 
 def _shown(value: Any) -> str:

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from bids_qmri.settings.declare import option
+from bids_qmri.settings.noise import noise_floor_option
 
 _input = partial(option, group="Raw files and flat stacks")
 _volumes = partial(option, None, metavar="VOLUMES")
@@ -49,7 +50,8 @@ class T1Settings(FitSettings):
 @dataclass(frozen=True, kw_only=True)
 class T2Settings(FitSettings):
     echo_times: tuple[float, ...] = _seconds((), "one per image", limits=(0, 5))
-    offset: bool = option(False, "fit a constant as well")
+    offset: bool = option(False, "fit a constant as well, which then stands in for the noise floor")
+    noise_floor: str = noise_floor_option()
     drop_first_echo: bool = option(False, "leave out the shortest echo, which lacks the stimulated echoes")
 
 

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bids_qmri import __version__
-from bids_qmri.dataset.plain import Sidecar, beside
+from bids_qmri.dataset.plain import Sidecar
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path, write_json, write_table
+from bids_qmri.files import atomic_path, beside, write_json, write_table
 from bids_qmri.imaging import stimulate
 from bids_qmri.imaging.formats import header_repetition_time, read_series
 from bids_qmri.imaging.image import Image

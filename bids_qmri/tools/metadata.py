@@ -32,7 +32,7 @@ def _sidecars(image: Path) -> list[Path]:
             if (other := parse_name(path.name))
         ]
         inherited = [path for path, _ in applicable(image, name, found)]
-    return [*inherited, *[sidecar_path(image)] * sidecar_path(image).exists()]
+    return [*inherited, *filter(Path.exists, [sidecar_path(image)])]
 
 
 def read_metadata(path: Path) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from bids_qmri.settings.series import (
 )
 from bids_qmri.timeseries.volumes import divide, period_mean, period_ratio
 from bids_qmri.tools.files import Outputs, period, read_mask, read_single, repetition_time, required
+from bids_qmri.tools.signals import check_vendor_keys, checked_signals
 
 log = logging.getLogger(__name__)
 FLOW_UNITS = "mL/100g/min"
@@ -111,7 +112,7 @@ def _scale_remedy(sidecar: Sidecar) -> str:
 
 
 def _read_pairs(paths: Sequence[Path], settings: PairSettings) -> _Pairs:
-    series = read_series(paths, settings)
+    series = checked_signals(read_series(paths, settings), paths, may_be_signed=True)
     count = series.data.shape[3]
     types = asl.volume_types(paths[0], count)
     if types is None:
@@ -135,7 +136,9 @@ def _equilibrium(series: Image, types: asl.VolumeTypes, sidecar: Sidecar, settin
         raise InputError(f"The aslcontext of {path} lists m0scan volumes, but M0Type is not Included. Correct one.")
     if kind == "separate":
         scan = settings.m0 or asl.separate_m0(path)
-        image, own = read_series([scan]), Sidecar(scan)
+        check_vendor_keys([path, scan])
+        image = checked_signals(read_series([scan]), [scan])
+        own = Sidecar(scan)
         volumes = np.ones(image.data.shape[3], bool)
         asl.check_m0_readout(own, volumes, sidecar, types)
         recovery = asl.m0_recovery(own, volumes, sidecar, settings)
@@ -242,7 +245,8 @@ def split_series(paths: Sequence[Path], folder: Path, settings: SplitSettings) -
 
 def quantify_asl(path: Path, folder: Path, settings: AslSettings) -> None:
     """CBF of a BIDS ASL series with one delay."""
-    series, sidecar = read_series([path], settings), Sidecar(path)
+    series = checked_signals(read_series([path], settings), [path], may_be_signed=True)
+    sidecar = Sidecar(path)
     types = asl.volume_types(path, series.data.shape[3])
     if types is None or not {"control", "deltam"} & set(types):
         raise InputError(f"{path} needs an aslcontext.tsv that lists control and label, or deltam, volumes.")

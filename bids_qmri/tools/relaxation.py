@@ -3,17 +3,20 @@
 import itertools
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bids_qmri.arrays import FloatArray, Mask
-from bids_qmri.dataset.plain import beside, read_numbers, sidecar_series
+from bids_qmri.dataset.plain import read_numbers, sidecar_series
 from bids_qmri.errors import InputError
+from bids_qmri.files import beside
 from bids_qmri.imaging.formats import read_series
 from bids_qmri.imaging.image import Image
 from bids_qmri.models import relaxometry
+from bids_qmri.quality.noise import find_floors
 from bids_qmri.quality.values import object_notes
 from bids_qmri.quality.voxels import in_object, is_signed
 from bids_qmri.settings.series import DiffusionSettings, FitSettings, T1Settings, T2Settings
@@ -25,7 +28,7 @@ TR_KEYS = ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitat
 
 
 def _fit_and_write(
-    fit: Callable[[FloatArray, Mask], relaxometry.RelaxationFit],
+    fit: Callable[[Mask], relaxometry.RelaxationFit],
     series: Image,
     paths: Sequence[Path],
     folder: Path,
@@ -39,7 +42,7 @@ def _fit_and_write(
         raise InputError("--clip takes a largest value, or a smallest and then a larger one.")
     mask = read_mask(settings, series)
     signal = series.data[mask]
-    found = relaxometry.fit_known_samples(fit, signal)
+    found = fit(mask)
     value = found.value
     failed = int(np.isnan(value).sum())
     if failed == len(value):
@@ -64,6 +67,13 @@ def _fit_and_write(
             volume[mask] = values
             maps[label if label == name else f"{name}_{label}"] = (volume, unit)
     Outputs(paths, settings, f"Least squares of {model}").maps(folder, series, maps, **details)
+
+
+def _known_samples(
+    fit: Callable[[FloatArray, Mask], relaxometry.RelaxationFit], series: Image
+) -> Callable[[Mask], relaxometry.RelaxationFit]:
+    """The fit of a mask's voxels, each to those of its values that are not NaN."""
+    return lambda mask: relaxometry.fit_known_samples(fit, series.data[mask])
 
 
 def _of_images(values: Sequence[float], used: Mask) -> list[float]:
@@ -98,7 +108,7 @@ def fit_t1(paths: Sequence[Path], folder: Path, settings: T1Settings) -> None:
 
     model = "A (1 - k exp(-TI/T1) + (k - 1) exp(-TR/T1))" if inversions else "A (1 - exp(-TR/T1))"
     times = {key: given for key, given in (("InversionTimes", inversions), ("RepetitionTimes", repetitions)) if given}
-    _fit_and_write(fit, series, paths, folder, settings, "T1map", model, **times)
+    _fit_and_write(_known_samples(fit, series), series, paths, folder, settings, "T1map", model, **times)
 
 
 def fit_t2(paths: Sequence[Path], folder: Path, settings: T2Settings) -> None:
@@ -109,13 +119,22 @@ def fit_t2(paths: Sequence[Path], folder: Path, settings: T2Settings) -> None:
         raise InputError(f"There are {series.data.shape[3]} images but {len(times)} echo times. Give --echo-times.")
     kept = times > (times.min() if settings.drop_first_echo else -1)
     series = checked_signals(series, paths)
+    series = series.with_data(series.data[..., kept])
+    times = times[kept]
+    if settings.offset and settings.noise_floor not in ("auto", "none"):
+        raise InputError(
+            "--offset stands in for the noise floor, so it takes no --noise-floor LEVEL. Give one of them."
+        )
+    noise = find_floors([series], [times.tolist()], "none" if settings.offset else settings.noise_floor, spoiled=False)
+    warn(noise.notes)
 
     def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
-        return relaxometry.fit_t2(signal, times[kept][used], settings.offset)
+        return relaxometry.fit_t2(signal, times[used], settings.offset)
 
+    fit_mask = partial(noise.floors[0].fit_t2, series, times) if noise.floors else _known_samples(fit, series)
     model = "A exp(-TE/T2) + offset" if settings.offset else "A exp(-TE/T2)"
-    series = series.with_data(series.data[..., kept])
-    _fit_and_write(fit, series, paths, folder, settings, "T2map", model, EchoTimes=times[kept])
+    details = {"EchoTimes": times, "NoiseFloor": "in the offset" if settings.offset else noise.how}
+    _fit_and_write(fit_mask, series, paths, folder, settings, "T2map", model, **details)
 
 
 def fit_adc(paths: Sequence[Path], folder: Path, settings: DiffusionSettings) -> None:
@@ -133,4 +152,4 @@ def fit_adc(paths: Sequence[Path], folder: Path, settings: DiffusionSettings) ->
     def fit(signal: FloatArray, used: Mask) -> relaxometry.RelaxationFit:
         return relaxometry.fit_adc(signal, _of_images(list(weights), used))
 
-    _fit_and_write(fit, series, paths, folder, settings, "ADC", "A exp(-b D)", BValues=weights)
+    _fit_and_write(_known_samples(fit, series), series, paths, folder, settings, "ADC", "A exp(-b D)", BValues=weights)

@@ -10,9 +10,8 @@ import numpy as np
 
 from bids_qmri.anatomy.normalise import NoBrainError, affine_to_subject
 from bids_qmri.anatomy.template import default_template
-from bids_qmri.dataset.plain import beside
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path
+from bids_qmri.files import atomic_path, beside
 from bids_qmri.imaging.nifti import load_header, read_grid, read_volume
 from bids_qmri.imaging.register import nearest_rigid
 

@@ -10,9 +10,8 @@ from nibabel.orientations import io_orientation
 from bids_qmri import __version__
 from bids_qmri.anatomy.smoothing import majority_masks, tissue_weighted_smooth, tspoon_smooth
 from bids_qmri.dataset.derivatives import carried_keys
-from bids_qmri.dataset.plain import beside
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_json, write_json
+from bids_qmri.files import beside, read_json, write_json
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_grid, read_volume, write_image
 from bids_qmri.imaging.resample import resample

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_qmri.dataset.plain import beside
 from bids_qmri.errors import InputError
-from bids_qmri.files import require_file
+from bids_qmri.files import beside, require_file
 from bids_qmri.imaging.formats import read_series
 from bids_qmri.imaging.image import Image
 from bids_qmri.parallel import granted_memory_mb

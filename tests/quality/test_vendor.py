@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from tests.studies import AMPLITUDE, edit, maps_only, run, save, write_mpm
@@ -124,3 +125,21 @@ def test_a_huge_filter_file_is_refused_unread(tmp_path, capsys):
         file.truncate(60 << 20)
     assert maps_only(tmp_path / "raw", tmp_path / "out", "--bids-filter-file", tmp_path / "filter.json") == 2
     assert "larger than the limit" in capsys.readouterr().err
+
+
+def test_perfusion_checks_the_keys_of_its_m0_scan(tmp_path, warned):
+    keys = {"ArterialSpinLabelingType": "PCASL", "PostLabelingDelay": 1.8, "LabelingDuration": 1.8, "ImageType": PLAIN}
+    keys |= {
+        "M0Type": "Separate",
+        "MRAcquisitionType": "3D",
+        "MagneticFieldStrength": 3,
+        "BackgroundSuppression": False,
+    }
+    save(tmp_path / "sub-01_asl", np.stack([AMPLITUDE, 0.994 * AMPLITUDE], -1), **keys)
+    save(tmp_path / "sub-01_m0scan", AMPLITUDE, RepetitionTimePreparation=8, ImageType=PLAIN)
+    (tmp_path / "sub-01_aslcontext.tsv").write_text("volume_type\ncontrol\nlabel\n")
+    assert run("perfusion", "asl", tmp_path / "sub-01_asl.nii.gz", tmp_path / "a") == 0
+    assert warned() == ""
+    edit(tmp_path, "m0scan", ImageTypeText=["NORM"])
+    assert run("perfusion", "asl", tmp_path / "sub-01_asl.nii.gz", tmp_path / "b") == 0
+    assert "normalised" in warned()

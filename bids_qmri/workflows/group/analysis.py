@@ -243,6 +243,7 @@ def start_analysis(plan: GroupPlan, settings: Settings) -> Iterator[Analysis]:
         through_study=settings.normalization == "study" or bool(settings.study_template),
         grid=grid,
         atlases=load_atlases(settings, grid),
+        registration=settings.registration,
     )
     places = plan.places
     datasets = {"raw": places.raw} | ({} if places.maps == places.out else {"maps": places.maps})

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bids_qmri.dataset.plain import beside
 from bids_qmri.dataset.records import file_digest
 from bids_qmri.errors import InputError
+from bids_qmri.files import beside
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.resample import resample

@@ -12,11 +12,10 @@ from scipy import special
 
 from bids_qmri.dataset.derivatives import scanner_keys
 from bids_qmri.dataset.names import parse_name
-from bids_qmri.dataset.plain import beside
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.dataset.stored import StoredScan
 from bids_qmri.errors import InputError
-from bids_qmri.files import parse_number, read_json
+from bids_qmri.files import beside, parse_number, read_json
 from bids_qmri.imaging.nifti import read_grid
 from bids_qmri.stats.design import Design
 from bids_qmri.stats.model import linear_model

@@ -1,6 +1,7 @@
 """Each subject's maps for the group level, with tissue classes and a warp, made here if they are missing."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,29 +10,30 @@ import numpy as np
 from bids_qmri.anatomy.normalise import NoBrainError
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
-from bids_qmri.arrays import Mask
 from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.filters import Filters
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
 from bids_qmri.errors import InputError
 from bids_qmri.execution.staging import publish_unless_finished
-from bids_qmri.imaging.foreground import foreground
+from bids_qmri.files import beside, read_json
 from bids_qmri.imaging.image import Image
-from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.register import can_register, register_rigid
 from bids_qmri.imaging.resample import resample
-from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.warp import write_warp
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.tissues import DEFAULT_CHANNELS, segment_maps, segmentation_details, write_segmentation
+from bids_qmri.workflows.group.steps import note_registration
+from bids_qmri.workflows.tissues import (
+    choose_channels,
+    map_signal,
+    segment_maps,
+    segmentation_details,
+    write_segmentation,
+)
 
 log = logging.getLogger(__name__)
-NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
-SIGNAL_PERCENTILE, MAP_PERCENTILE = 95, 99  # brighter voxels are fat or wild values, and are clipped
-SHARP_EDGE_MM = 5.0  # the brain's surface is rough too, so the even region is widened by this much
 
 
 @dataclass(frozen=True)
@@ -92,33 +94,16 @@ def subject_scans(label: str, places: Places, settings: Settings, filters: Filte
     return scans
 
 
-def _signal(images: dict[str, Image], first: Image) -> Mask:
-    """Where the maps show tissue: by the TE = 0 image if there is one, else where the first map is not mere noise."""
-    guide = resample(images.get("S0map", first), first.grid)
-    data = np.nan_to_num(guide.data)
-    ceiling = np.percentile(data[::2, ::2, ::2], SIGNAL_PERCENTILE if "S0map" in images else MAP_PERCENTILE)
-    guide = guide.with_data(data.clip(0, ceiling or None))
-    width = 2 * guide.grid.voxel_size
-    everywhere = np.ones(())
-    mean = weighted_smooth(guide, everywhere, width)
-    if "S0map" in images:
-        return foreground(mean)
-    roughness = weighted_smooth(guide.with_data(abs(guide.data - mean.data)), everywhere, 2 * width).data
-    middle = tuple(slice(count // 3, count - count // 3) for count in data.shape)
-    even = largest_component(erode(roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])))
-    return fill_holes(dilate(even, 1 + round(SHARP_EDGE_MM / guide.grid.voxel_size.mean())))
-
-
 def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, findings: Findings) -> None:
     images = {name: read_volume(each.path) for name, each in channels.items()}
     maps = [image for name, image in images.items() if name != "T1w"]
     if maps and "T1w" in images and not settings.no_coregistration and can_register(maps[0].grid):
         reference = images.get("S0map", maps[0])
-        head = reference.with_data(np.where(_signal(images, reference), reference.data, 0))
+        head = reference.with_data(np.where(map_signal(reference, images.get("S0map")), reference.data, 0))
         images["T1w"] = resample(images["T1w"], head.grid, register_rigid(head, images["T1w"]).transform, order=3)
     try:
         segmentation = segment_maps(
-            images, _signal(images, maps[0]) if maps else None, writer.entities, settings, findings
+            images, map_signal(maps[0], images.get("S0map")) if maps else None, writer.entities, settings, findings
         )
     except NoBrainError as reason:
         raise InputError(
@@ -130,14 +115,21 @@ def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, fi
 
 def _channels(scan: StoredScan, settings: Settings) -> dict[str, Stored]:
     available = scan.maps | scan.helpers
-    wanted = ["M0map" if name == "PDmap" and name not in available else name for name in settings.segment_from]
-    names = wanted or next((list(group) for group in DEFAULT_CHANNELS if available.keys() & group), [])
-    if not available.keys() & names:
-        raise InputError(
-            f"{scan.name} has no {' or '.join(wanted) or 'R1map, MTsat or T1w image'} to segment, only "
-            f"{', '.join(available)}. Add one, or change --segment-from."
-        )
+    names = choose_channels(available, settings.segment_from, scan.name)
     return {name: available[name] for name in (*names, "S0map") if name in available}
+
+
+def stored_registration(scan: StoredScan) -> str | None:
+    """How a scan's warp to the embedded template was made, if the sidecar of its tissue classes says."""
+    with suppress(InputError):
+        return read_json(beside(scan.tissues["GM"].path, ".json")).get("Registration")
+    return None
+
+
+def _lacks_ants(scan: StoredScan, settings: Settings) -> bool:
+    """Whether ANTs is asked for, and yet the scan would reach the template by a warp that it did not make."""
+    direct = settings.template == DEFAULT_SPACE and settings.normalization != "study" and not settings.study_template
+    return settings.registration == "ants" and direct and "ANTs" not in str(stored_registration(scan))
 
 
 def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
@@ -147,9 +139,9 @@ def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
         name = f"{scan.name}_segmentation"
         has_tissues = len(scan.tissues) == len(TISSUES)
         if has_tissues and name not in ledger.records() and all(path.exists() for path in transforms):
-            if settings.segment_from or settings.brain_mask or settings.tissue_priors:
+            if settings.segment_from or settings.brain_mask or settings.tissue_priors or _lacks_ants(scan, settings):
                 log.warning(
-                    "%s keeps the tissue classes of the participant level; give the segmentation flags there.",
+                    "%s keeps the classes and the warp of the participant level; give the segmentation flags there.",
                     scan.name,
                 )
             return Member(scan, transforms)
@@ -164,7 +156,10 @@ def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
 
         def work(writer: Writer, findings: Findings) -> None:
             if has_tissues:
-                warp = normalise_tissues(Member(scan, transforms).read_tissues(), default_template())
+                warp = normalise_tissues(
+                    Member(scan, transforms).read_tissues(), default_template(), settings.registration
+                )
+                note_registration(settings.registration, findings)
                 write_warp(warp, *transform_paths(writer.root, scan.entities, DEFAULT_SPACE))
             else:
                 _segment(inputs, writer, settings, findings)

@@ -68,7 +68,7 @@ def _locate(raw: Path, out: Path, settings: Settings) -> Places:
 def plan_group(bids_dir: Path, out_dir: Path, settings: Settings) -> GroupPlan:
     """Find the selected scans. A model that cannot be fitted to them is refused here, before any work."""
     places = _locate(bids_dir.absolute(), out_dir.absolute(), settings)
-    filters = read_filters(settings.bids_filter_file, SUFFIXES)
+    filters = read_filters(settings.bids_filter_file, SUFFIXES, [places.raw, places.maps])
     known = sorted({label for root in vars(places).values() if root.is_dir() for label in list_subjects(root)})
     if missing := [label for label in settings.participant_label if label not in known]:
         raise InputError(f"There is no sub-{missing[0]} in {places.raw} or {places.maps}. Check --participant-label.")

@@ -2,6 +2,9 @@
 
 from enum import StrEnum
 
+from bids_qmri.quality.anatomy_steps import AnatomyStep
+from bids_qmri.quality.findings import Findings
+
 
 class GroupStep(StrEnum):
     """Keys of boilerplate/group.toml."""
@@ -20,3 +23,9 @@ class GroupStep(StrEnum):
     TFCE = "tfce"
     REGIONS = "regions"
     QUIQI = "quiqi"
+
+
+def note_registration(method: str, findings: Findings) -> None:
+    """Name ANTs in the methods text where it has made a warp."""
+    if method == "ants":
+        findings.ran(AnatomyStep.ANTS)

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from bids_qmri.aliases import moved_names
+from bids_qmri.anatomy.normalise import describe_registration
 from bids_qmri.anatomy.segment import DOUBTFUL_DICE, dice, volumes_ml
 from bids_qmri.anatomy.smoothing import majority_masks, tissue_weighted_smooth, tspoon_smooth, without_wild_values
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, Template
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.derivatives import UNITS, Writer, carried_keys, transform_paths
-from bids_qmri.dataset.plain import beside
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored
 from bids_qmri.errors import InputError
 from bids_qmri.execution.staging import publish_unless_finished
-from bids_qmri.files import read_json
+from bids_qmri.files import beside, read_json
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.resample import resample, sample
@@ -28,15 +28,15 @@ from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.tissues import medians, tissue_values
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.group.atlases import Atlas, load_atlases, region_rows
-from bids_qmri.workflows.group.inputs import Member
-from bids_qmri.workflows.group.steps import GroupStep
-from bids_qmri.workflows.participant.quality import medians, tissue_values
+from bids_qmri.workflows.group.inputs import Member, stored_registration
+from bids_qmri.workflows.group.steps import GroupStep, note_registration
 
 __getattr__ = moved_names(read_atlas="workflows.group.atlases")
 SMOOTHED_TISSUES = ("GM", "WM")
-SETTINGS_USED = ("output_resolution", "bounding_box", "fwhm", "tspoon")
+SETTINGS_USED = ("output_resolution", "bounding_box", "fwhm", "tspoon", "registration")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Space:
     through_study: bool
     grid: Grid
     atlases: tuple[Atlas, ...] = ()
+    registration: str = "builtin"  # for the warps that the group level makes
 
     def has_warp_of(self, member: Member) -> bool:
         """Whether the member's stored transforms lead to this template."""
@@ -54,7 +55,9 @@ class Space:
 
     def own_warp(self, member: Member, tissues: Mapping[str, Image]) -> Warp:
         """The warp from this template to a member, who is registered to it if need be."""
-        return read_warp(*member.transforms) if self.has_warp_of(member) else normalise_tissues(tissues, self.template)
+        if self.has_warp_of(member):
+            return read_warp(*member.transforms)
+        return normalise_tissues(tissues, self.template, self.registration)
 
     def path(self, out: Path, member: Member, suffix: str, **entities: str) -> Path:
         """Where one of a member's images in this space lies."""
@@ -123,6 +126,8 @@ def _note_medians(name: str, native: Image, tissues: Mapping[str, Image], findin
 def _route(member: Member, space: Space) -> dict[str, str]:
     """Sidecar keys on how an image came into template space."""
     route = {"Normalization": "study" if space.through_study else "direct"}
+    stored = None if space.through_study or space.template.name != DEFAULT_SPACE else stored_registration(member.scan)
+    route["Registration"] = stored or describe_registration(space.registration)
     if member.shares_warp:
         route["Visits"] = "aligned rigidly at their midpoint, with one warp for all"
     if space.template.name != DEFAULT_SPACE:
@@ -138,6 +143,8 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
     warp = space.own_warp(member, tissues)
     if not space.has_warp_of(member):
         write_warp(warp, *transform_paths(writer.root, scan.entities, template.name))
+    if space.template.name != DEFAULT_SPACE:
+        note_registration(space.registration, findings)
     points = warp.subject_points(grid)
     jacobian = warp.jacobian(grid).data
     priors = {name: resample(template.priors[name], grid, fill=0) for name in template.priors.keys() & SMOOTHED_TISSUES}

@@ -25,7 +25,7 @@ from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.group.inputs import Member
-from bids_qmri.workflows.group.steps import GroupStep
+from bids_qmri.workflows.group.steps import GroupStep, note_registration
 
 RECORD = "study-template"
 SPACE = "study"  # in the names of the transforms
@@ -56,19 +56,21 @@ class _Shelf:
         )
 
 
-def _start(member: Member, shelf: _Shelf, template: Template) -> None:
+def _start(member: Member, shelf: _Shelf, template: Template, method: str) -> None:
     tissues = member.read_tissues()
     warp = (
-        read_warp(*member.transforms) if template.name == DEFAULT_SPACE else study.normalise_tissues(tissues, template)
+        read_warp(*member.transforms)
+        if template.name == DEFAULT_SPACE
+        else study.normalise_tissues(tissues, template, method)
     )
     np.save(shelf.folder / f"{member.scan.name} affine.npy", warp.affine)
     shelf.put(member.scan.name, study.affine_stack(tissues, warp.affine, shelf.grid))
     shelf.put(f"{member.scan.name} 0", Image(np.zeros((*shelf.grid.shape, 3), np.float32), shelf.grid.affine))
 
 
-def _advance(member: Member, shelf: _Shelf, number: int, schedule: Schedule) -> None:
+def _advance(member: Member, shelf: _Shelf, number: int, schedule: Schedule, method: str) -> None:
     field = study.register_stack(
-        shelf.get("target"), shelf.get(member.scan.name), schedule, shelf.field(member, number - 1)
+        shelf.get("target"), shelf.get(member.scan.name), schedule, shelf.field(member, number - 1), method
     )
     shelf.put(f"{member.scan.name} {number}", field)
 
@@ -95,13 +97,13 @@ def _build(members: Sequence[Member], template: Template, shelf: _Shelf, root: P
                 raise InputError(f"The study template failed at {member.scan.name}: {explain(result)}")
 
     saved = _read_saved(settings.study_template) if settings.study_template else None
-    for_all(partial(_start, shelf=shelf, template=template))
+    for_all(partial(_start, shelf=shelf, template=template, method=settings.registration))
     common = shelf.get(f"{members[0].scan.name} 0")
     shelf.put("common 0", common)
     for number, schedule in enumerate(study.ROUNDS, 1):
         with step(f"Study template: round {number} of {len(study.ROUNDS)}"):
             shelf.put("target", resample(saved, shelf.grid, fill=0) if saved else shelf.mean_stack(members, number - 1))
-            for_all(partial(_advance, shelf=shelf, number=number, schedule=schedule))
+            for_all(partial(_advance, shelf=shelf, number=number, schedule=schedule, method=settings.registration))
             if not saved:  # undoing the mean displacement keeps the template at the group's own mean shape
                 common = invert(running_mean(shelf.get(f"{member.scan.name} {number}") for member in members))
             shelf.put(f"common {number}", common)
@@ -109,7 +111,8 @@ def _build(members: Sequence[Member], template: Template, shelf: _Shelf, root: P
             (shelf.folder / f"{member.scan.name} {number - 1}.npy").unlink()
     with step(f"Study template: placing it in {template.name}"):
         if not saved:
-            shelf.put(f"common {number}", compose(study.placement(shelf.mean_stack(members, number), template), common))
+            placement = study.placement(shelf.mean_stack(members, number), template, settings.registration)
+            shelf.put(f"common {number}", compose(placement, common))
         for_all(partial(_finish, shelf=shelf, root=root))
     return saved or shelf.mean_stack(members, number)
 
@@ -124,6 +127,7 @@ def through_study_template(
     paths = [*(each.path for each in inputs), *(member.transforms[0] for member in members)]
     details = {
         "space": template.name,
+        "registration": settings.registration,
         "saved": settings.study_template,
         "members": [each.scan.name for each in members],
     }
@@ -140,6 +144,7 @@ def through_study_template(
             {"Description": "Mean GM, WM and CSF fractions of a study, for --study-template", "Units": "fraction"},
         )
         findings.ran(GroupStep.STUDY_TEMPLATE, space=template.name)
+        note_registration(settings.registration, findings)
         findings.topics.append(
             ("template", "reused" if settings.study_template else f"built from {len(members)} scans")
         )

@@ -17,7 +17,12 @@ log = logging.getLogger(__name__)
 FIELD_MAP_CHANNELS = 2.0  # the fewest at which the floor matters to a ratio of two bright images
 
 
-def note_floor(name: str, floor: NoiseFloor, findings: Findings) -> None:
+def level_source(settings: Settings) -> str:
+    """Where the floor's level came from, for the methods text."""
+    return "measured in the air" if settings.noise_floor == "auto" else "given"
+
+
+def _note_floor(name: str, floor: NoiseFloor, findings: Findings) -> None:
     findings.measures.noise_floor[name] = Noise(floor.level, math.sqrt(floor.variance), floor.channels)
 
 
@@ -28,7 +33,7 @@ def remove_echo_floor(
     found = find_floors([each.stack for each in signals], [each.echo_times for each in protocol], settings.noise_floor)
     findings.warn(*found.notes)
     for contrast, floor in zip(protocol, found.floors, strict=False):
-        note_floor(contrast.name, floor, findings)
+        _note_floor(contrast.name, floor, findings)
     if not any(floor.above_rician for floor in found.floors):
         findings.omitted(Correction.NOISE_FLOOR, f"not needed; {found.how}" if found.floors else found.how)
         return
@@ -36,7 +41,7 @@ def remove_echo_floor(
     for each, floor in zip(signals, found.floors, strict=True):
         each.remove(floor)
     findings.applied(Correction.NOISE_FLOOR, found.how)
-    findings.ran(Step.NOISE_FLOOR, source="measured in the air" if settings.noise_floor == "auto" else "given")
+    findings.ran(Step.NOISE_FLOOR, source=level_source(settings))
 
 
 def remove_field_floor(signals: Signals, correction: Correction, settings: Settings, findings: Findings) -> None:

@@ -14,14 +14,19 @@ from bids_qmri.dataset.loading import load_signals
 from bids_qmri.imaging.image import Image
 from bids_qmri.models.relaxometry import RelaxationFit, fit_inversion_recovery, fit_known_samples, fit_t2
 from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.noise import find_floors
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.quality.values import object_notes
 from bids_qmri.quality.voxels import in_object, is_signed
 from bids_qmri.report import figures
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.noise_floor import level_source
 from bids_qmri.workflows.participant.outputs import correction_keys
 
 
-def _inversion_recovery(stack: Image, series: Series) -> tuple[RelaxationFit, dict[str, Any]]:
+def _inversion_recovery(
+    stack: Image, series: Series, settings: Settings, findings: Findings
+) -> tuple[RelaxationFit, dict[str, Any]]:
     signed = is_signed(list(np.moveaxis(stack.data, -1, 0)))
 
     def fit(signal: FloatArray, used: Mask) -> RelaxationFit:
@@ -32,8 +37,19 @@ def _inversion_recovery(stack: Image, series: Series) -> tuple[RelaxationFit, di
     return fit_known_samples(fit, stack.data), {"InversionTimes": series.times, "EstimationAlgorithm": algorithm}
 
 
-def _spin_echoes(stack: Image, series: Series) -> tuple[RelaxationFit, dict[str, Any]]:
-    fit = fit_known_samples(lambda signal, used: fit_t2(signal, np.array(series.times)[used]), stack.data)
+def _spin_echoes(
+    stack: Image, series: Series, settings: Settings, findings: Findings
+) -> tuple[RelaxationFit, dict[str, Any]]:
+    times = np.array(series.times)
+    noise = find_floors([stack], [series.times], settings.noise_floor, spoiled=False)
+    findings.warn(*noise.notes)
+    if noise.floors:
+        fit = noise.floors[0].fit_t2(stack, times)
+        findings.applied(Correction.NOISE_FLOOR, noise.how)
+        findings.ran(Step.MESE_NOISE_FLOOR, source=level_source(settings))
+    else:
+        fit = fit_known_samples(lambda signal, used: fit_t2(signal, times[used]), stack.data)
+        findings.omitted(Correction.NOISE_FLOOR, noise.how)
     return fit, {"EchoTime": series.times, "EstimationAlgorithm": "Least squares, single exponential"}
 
 
@@ -45,17 +61,17 @@ def _write(fit: RelaxationFit, like: Image, name: str, acq: str, sidecar: Mappin
     writer.image(like.with_data(fit.amplitude), "M0map", {**sidecar, "Description": "Fitted amplitude"}, acq=acq)
 
 
-def fit_series(job: SeriesJob, writer: Writer, findings: Findings) -> None:
+def fit_series(job: SeriesJob, writer: Writer, findings: Findings, settings: Settings | None = None) -> None:
     """Fit, check and write one IRT1 or MESE collection."""
     name, fit_model = {"IRT1": ("T1map", _inversion_recovery), "MESE": ("T2map", _spin_echoes)}[job.suffix]
     signals = load_signals(job.series.volumes, findings, may_be_signed=job.suffix == "IRT1")
     stack = signals.stack
     inside = in_object(abs(stack.data).max(-1))
     signals.clipping.leave_out(stack.data)
-    fit, details = fit_model(stack, job.series)
+    fit, details = fit_model(stack, job.series, settings or Settings(), findings)
     findings.ran(Step(job.suffix.lower()))
     findings.warn(*object_notes(name, fit.value[inside]))
-    sidecar = provenance(job.files) | details | correction_keys(findings, (Correction.CLIPPING,))
+    sidecar = provenance(job.files) | details | correction_keys(findings, (Correction.CLIPPING, Correction.NOISE_FLOOR))
     _write(fit, stack, name, job.suffix, sidecar, writer)
     rows = [
         figures.map_row(name, stack.with_data(fit.value)),
