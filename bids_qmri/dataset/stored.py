@@ -23,7 +23,9 @@ from bids_qmri.dataset.records import Ledger
 from bids_qmri.errors import InputError
 
 NATIVE_SPACES = (None, "orig", "individual", "T1w", "anat", "native")
-NOT_MAPS = (SUFFIXES - {"T1w"}) | {"mask", "dseg", "xfm", "RB1map", "dwi", "sbref", "dwiref", "T2w", "PDw", "FLAIR"}
+NOT_MAPS = (SUFFIXES - {"T1w"}) | {
+    "mask", "dseg", "xfm", "RB1map", "dwi", "sbref", "dwiref", "T2w", "PDw", "FLAIR", "UNIT1",
+}  # fmt: skip
 BY_PRODUCTS = ("error", "snr", "rsquared")
 
 
