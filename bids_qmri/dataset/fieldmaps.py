@@ -9,8 +9,9 @@ from bids_qmri.dataset.collections import SLOT_ENTITIES, TIMING_KEYS, group_by, 
 from bids_qmri.dataset.index import STATIC_SUFFIXES, TRANSMIT_METHODS
 from bids_qmri.dataset.names import Entities, comparable, grouping_key, without
 from bids_qmri.dataset.parts import part
-from bids_qmri.dataset.sets import FileSet, Roles, across_runs
+from bids_qmri.dataset.sets import BLOCK_ROLES, FileSet, Roles, across_runs
 from bids_qmri.dataset.sidecars import REMEDY, BidsFile, Volume
+from bids_qmri.dataset.two_blocks import BlockScans, read_blocks
 from bids_qmri.errors import InputError
 
 ROLES = {
@@ -64,7 +65,7 @@ class TransmitScans:
     """A transmit measurement in radians and seconds.
 
     `volumes` are: epi, the SE images and then the STE images, by angle; afi, short and long TR; dam, single and
-    double angle; tfl, rfm and map, the map. `reference` is a separate anatomical image.
+    double angle; tfl, rfm and map, the map; srge, all that `blocks` has. `reference` is a separate anatomical image.
     """
 
     method: str
@@ -74,6 +75,7 @@ class TransmitScans:
     reference: Volume | None = None
     unwarping: Unwarping | None = None
     notes: tuple[str, ...] = ()
+    blocks: BlockScans | None = None
 
     @property
     def all_volumes(self) -> list[Volume]:
@@ -131,11 +133,10 @@ def group_measurements(files: Sequence[BidsFile]) -> list[Measurement]:
     groups = group_by(files, lambda file: (identity(file)[0], grouping_key(identity(file)[1])))
     named = _with_references([Measurement(*identity(group[0]), tuple(group)) for group in groups])
     by_suffix = group_by((FileSet(each.suffix, each.entities, each.files) for each in named), lambda each: each.suffix)
-    sets = [
-        each
-        for same in by_suffix
-        for each in (same if same[0].suffix == "TB1map" else across_runs(same, Roles(_role, _lacking)))
-    ]
+    sets: list[FileSet] = []
+    for same in by_suffix:
+        roles = BLOCK_ROLES if same[0].suffix == "TB1SRGE" else Roles(_role, _lacking)
+        sets += same if same[0].suffix == "TB1map" else across_runs(same, roles)
     return [Measurement(each.suffix, each.entities, each.files, each.notes) for each in sets]
 
 
@@ -221,6 +222,15 @@ def _read_dam(measurement: Measurement, chosen_degrees: float | None) -> Transmi
     return TransmitScans("dam", tuple(pair), (angle,))
 
 
+def _read_sa2rage(measurement: Measurement) -> TransmitScans:
+    blocks = read_blocks(measurement.files)
+    if blocks.echo_gap:
+        raise InputError(
+            f"{blocks.first.volumes[0]} and {blocks.second.volumes[0]} must share their EchoTime. {REMEDY}"
+        )
+    return TransmitScans("srge", tuple(blocks.volumes), notes=blocks.notes, blocks=blocks)
+
+
 def _read_scanner_map(measurement: Measurement) -> TransmitScans:
     angle_map, reference = measurement.with_role("famp"), measurement.with_role("anat")
     if angle_map is None:
@@ -255,7 +265,8 @@ def read_transmit(measurement: Measurement, dam_degrees: float | None = None) ->
         return _read_ready_map(measurement)
     if measurement.suffix == "TB1DAM":
         return _read_dam(measurement, dam_degrees)
-    return {"TB1EPI": _read_epi, "TB1AFI": _read_afi}.get(measurement.suffix, _read_scanner_map)(measurement)
+    readers = {"TB1EPI": _read_epi, "TB1AFI": _read_afi, "TB1SRGE": _read_sa2rage}
+    return readers.get(measurement.suffix, _read_scanner_map)(measurement)
 
 
 def _read_static(measurement: Measurement) -> StaticField:

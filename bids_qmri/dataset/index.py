@@ -14,16 +14,29 @@ from bids_qmri.errors import InputError
 
 FLASH_SUFFIXES = ("MPM", "MTS", "VFA", "MTR", "MEGRE")
 SERIES_SUFFIXES = ("IRT1", "MESE")
+MP2RAGE_SUFFIXES = ("MP2RAGE", "UNIT1")
 TRANSMIT_METHODS = {
     "TB1EPI": "epi",
     "TB1AFI": "afi",
     "TB1DAM": "dam",
     "TB1TFL": "tfl",
     "TB1RFM": "rfm",
+    "TB1SRGE": "srge",
     "TB1map": "map",
 }
 STATIC_SUFFIXES = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitude1", "magnitude2")
-SUFFIXES = frozenset((*FLASH_SUFFIXES, *SERIES_SUFFIXES, *TRANSMIT_METHODS, *STATIC_SUFFIXES, "RB1COR", "T1w", "B1ref"))
+SUFFIXES = frozenset(
+    (
+        *FLASH_SUFFIXES,
+        *SERIES_SUFFIXES,
+        *MP2RAGE_SUFFIXES,
+        *TRANSMIT_METHODS,
+        *STATIC_SUFFIXES,
+        "RB1COR",
+        "T1w",
+        "B1ref",
+    )
+)
 ADVICE = {
     "FLASH": "FLASH is a retired suffix: rename the set to flip-1_VFA, flip-2_VFA and so on, without the angle in acq-",
     "B1plus": "B1plus does not say how the field was measured: rename it to TB1EPI, TB1AFI, TB1map or the like",

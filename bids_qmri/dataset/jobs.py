@@ -8,6 +8,8 @@ from bids_qmri.dataset.collections import Collection, Series
 from bids_qmri.dataset.fieldmaps import TransmitScans
 from bids_qmri.dataset.names import Entities, stem
 from bids_qmri.dataset.sidecars import BidsFile, Volume
+from bids_qmri.dataset.two_blocks import BlockScans
+from bids_qmri.models.mp2rage import Block
 from bids_qmri.models.multiparameter import Weighting, absent_maps, possible_maps
 
 
@@ -77,12 +79,21 @@ def _describe_weighting(contrast: Weighting) -> str:
     return "; ".join(filter(None, parts))
 
 
+def _describe_block(block: Block) -> str:
+    return (
+        f"at {1000 * block.delay:.5g} ms, {block.before:g} + {block.after:g} pulses of "
+        f"{math.degrees(block.flip_angle):.4g} deg every {1000 * block.repetition_time:.4g} ms"
+    )
+
+
 def _describe_transmit(scans: TransmitScans) -> str:
     parts = [scans.method, f"{len(scans.volumes)} image(s) from {scans.volumes[0].file.path.name}"]
     if scans.angles:
         parts.append(f"angle {_listed(scans.angles, 180 / math.pi)} deg")
     if scans.times:
         parts.append(f"{'mixing time' if scans.method == 'epi' else 'TR'} {_listed(scans.times)} ms")
+    if scans.blocks:
+        parts += [f"TR {scans.blocks.sequence.cycle:.4g} s", *map(_describe_block, scans.blocks.sequence.blocks)]
     if scans.method == "map" and scans.reference:
         parts.append(f"registered through {scans.reference.file.path.name}")
     if scans.unwarping:
@@ -113,6 +124,15 @@ class MapJob(Job):
         names = possible_maps(self.collection.protocol)
         return ["PDmap" if name == "M0map" and not self.uncalibrated else name for name in names]
 
+    @property
+    def reference_name(self) -> str:
+        """The `acq-` label of the S0map on whose grid the maps lie."""
+        return self.collection.protocol[0].name
+
+    @property
+    def fitted_volumes(self) -> list[Volume]:
+        return self.collection.volumes
+
     def describe(self) -> list[tuple[str, str]]:
         lines = [
             (each.weighting.name, f"{_describe_weighting(each.weighting)}; from {each.echoes[0].file.path.name}")
@@ -128,6 +148,48 @@ class MapJob(Job):
         absent = absent_maps(self.collection.protocol)
         absent |= {"PDmap": absent.pop("M0map", self.uncalibrated or "")}
         return lines + [(f"no {name}", reason) for name, reason in absent.items() if reason]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mp2rageJob(Job):
+    """R1 and T1 from two inversions. `uniform` is the scanner's UNIT1, where it stands in for the phase."""
+
+    scans: BlockScans
+    uniform: Volume | None = None
+    transmit: TransmitScans | None = None
+    t1w: Volume | None = None
+
+    @property
+    def volumes(self) -> list[Volume]:
+        fields = self.transmit.all_volumes if self.transmit else []
+        return [*self.fitted_volumes, *fields, *([self.t1w] if self.t1w else [])]
+
+    @property
+    def maps(self) -> list[str]:
+        return ["R1map", "T1map", *(["R2starmap"] if len(self.scans.second.volumes) > 1 else [])]
+
+    @property
+    def reference_name(self) -> str:
+        """The `acq-` label of the S0map that holds the second inversion, which is mostly PD-weighted."""
+        return "PDw"
+
+    @property
+    def fitted_volumes(self) -> list[Volume]:
+        return [*self.scans.volumes, *([self.uniform] if self.uniform else [])]
+
+    def describe(self) -> list[tuple[str, str]]:
+        scans = self.scans
+        lines = [("TR", f"{scans.sequence.cycle:.4g} s between inversions")]
+        for number, (block, readout) in enumerate(zip(scans.sequence.blocks, (scans.first, scans.second), strict=True)):
+            echoes = f"TE {_listed(readout.echo_times)} ms" if readout.echo_times else "one echo"
+            source = readout.volumes[0].file.path.name
+            lines.append((f"inversion {number + 1}", f"{_describe_block(block)}; {echoes}; from {source}"))
+        return [
+            *lines,
+            ("sign", f"from {self.uniform.file.path.name}" if self.uniform else "from the phase"),
+            ("transmit field", _describe_transmit(self.transmit) if self.transmit else "none"),
+            ("maps", ", ".join([*self.maps, "UNIT1"])),
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,7 +239,7 @@ class AnatomyJob(Job):
 class RunsJob(Job):
     """The combination of repeated runs."""
 
-    runs: tuple[MapJob, ...]
+    runs: tuple[MapJob | Mp2rageJob, ...]
 
     @property
     def volumes(self) -> list[Volume]:
@@ -194,7 +256,7 @@ class RunsJob(Job):
     @property
     def independent(self) -> bool:
         """Whether no two runs share an echo."""
-        echoes = [echo for run in self.runs for echo in run.collection.volumes]
+        echoes = [echo for run in self.runs for echo in run.fitted_volumes]
         return len(set(echoes)) == len(echoes)
 
     def describe(self) -> list[tuple[str, str]]:

@@ -8,8 +8,9 @@ from bids_qmri.dataset.collections import collection_entities, group_by, read_se
 from bids_qmri.dataset.comparable import vendor_notes
 from bids_qmri.dataset.fieldmaps import Measurement
 from bids_qmri.dataset.index import FLASH_SUFFIXES, SERIES_SUFFIXES, Dataset, index_subject
-from bids_qmri.dataset.jobs import AnatomyJob, FailedJob, FieldJob, Job, MapJob, RunsJob, SeriesJob
+from bids_qmri.dataset.jobs import AnatomyJob, FailedJob, FieldJob, Job, MapJob, Mp2rageJob, RunsJob, SeriesJob
 from bids_qmri.dataset.map_plan import map_job
+from bids_qmri.dataset.mp2rage_plan import mp2rage_job
 from bids_qmri.dataset.names import Name, carried_over, comparable, grouping_key, with_acquisition, without
 from bids_qmri.dataset.parts import part
 from bids_qmri.dataset.sets import FileSet, collection_sets
@@ -60,23 +61,33 @@ def plan_job(planner: Planner, files: FileSet, around: Surroundings, settings: S
         )
 
 
-def _distinctly_named(jobs: list[Job]) -> list[Job]:
-    """Where jobs would write the same names, all but the first get their suffix added to `acq-`."""
+def _distinctly_named(jobs: list[Job], series: Sequence[Job] = ()) -> list[Job]:
+    """Where jobs would write the same names, all but the first get their suffix added to `acq-`.
+
+    MP2RAGE also gives way to an IRT1 among the `series`, since both write a T1map.
+    """
     named: list[Job] = []
     for job in jobs:
-        while any(grouping_key(other.entities) == grouping_key(job.entities) for other in named):
+        rivals = [*named, *(each for each in series if (job.suffix, each.suffix) == ("MP2RAGE", "IRT1"))]
+        while any(grouping_key(other.entities) == grouping_key(job.entities) for other in rivals):
             job = replace(job, entities=with_acquisition(job.entities, job.suffix))
         named.append(job)
     return named
 
 
-def _with_combined_runs(jobs: list[Job]) -> list[Job]:
+def _with_combined_runs(jobs: list[Job], series: Sequence[Job]) -> list[Job]:
     runs = [
-        job for job in jobs if isinstance(job, MapJob) and "run" in job.entities and has_errors(job.collection.protocol)
+        job
+        for job in jobs
+        if isinstance(job, Mp2rageJob) or (isinstance(job, MapJob) and has_errors(job.collection.protocol))
+        if "run" in job.entities
     ]
     taken, combined = {grouping_key(job.entities) for job in jobs}, []
     for group in group_by(runs, lambda job: (job.suffix, grouping_key(without(job.entities, "run")))):
         entities = without(group[0].entities, "run")
+        if group[0].suffix == "MP2RAGE":  # its runs may have plain names where their combination cannot
+            rivals = taken | {grouping_key(each.entities) for each in series if each.suffix == "IRT1"}
+            entities = with_acquisition(entities, "MP2RAGE") if grouping_key(entities) in rivals else entities
         if len(group) > 1 and grouping_key(entities) not in taken:
             group.sort(key=lambda job: comparable("run", job.entities["run"]).zfill(9))
             combined.append(RunsJob(entities=entities, suffix=group[0].suffix, runs=tuple(group)))
@@ -85,6 +96,10 @@ def _with_combined_runs(jobs: list[Job]) -> list[Job]:
 
 
 def _reason_unused(file: BidsFile, settings: Settings) -> str:
+    if file.name.suffix == "UNIT1":
+        return "a UNIT1 is fitted only beside MP2RAGE magnitudes (inv-1, inv-2) of the same name that have no phase"
+    if file.name.suffix == "MP2RAGE":
+        return "the maps need no more of the MP2RAGE's echoes and parts"
     if part(file) != "mag" and not file.name.suffix.startswith("phase"):
         return "only magnitude images are fitted"
     if file.name.suffix == "T1w":
@@ -112,11 +127,15 @@ def _jobs(images: Sequence[BidsFile], around: Surroundings, settings: Settings) 
         sets = [each for suffix in suffixes for each in collection_sets(images, suffix)]
         return [plan_job(planner, each, around, settings) for each in sets]
 
-    anatomical = collection_jobs(FLASH_SUFFIXES, map_job)
-    mapped = {job.entities.get("ses") for job in anatomical}
+    series = collection_jobs(SERIES_SUFFIXES, _series_job)
+    mp2rage = collection_jobs(("MP2RAGE",), mp2rage_job)
+    refused = [job for job in mp2rage if isinstance(job, FailedJob)]  # these leave the session's T1w to be segmented
+    anatomical = collection_jobs(FLASH_SUFFIXES, map_job) + [job for job in mp2rage if job not in refused]
+    segmented = {job.entities.get("ses") for job in anatomical}
+    mapped = segmented | {job.entities.get("ses") for job in refused}
     for file in images:
         usable = file.name.suffix == "T1w" and file.name.entities.get("part", "mag") == "mag"
-        if usable and file.name.entities.get("ses") not in mapped and not settings.maps_only:
+        if usable and file.name.entities.get("ses") not in segmented and not settings.maps_only:
             entities = carried_over(without(file.name.entities, "part"))
             anatomical.append(AnatomyJob(entities=entities, suffix="T1w", t1w=Volume(file)))
     fields_alone = [
@@ -126,9 +145,9 @@ def _jobs(images: Sequence[BidsFile], around: Surroundings, settings: Settings) 
         and not (each.entities.get("ses") in mapped or (mapped and "ses" not in each.entities))
     ]
     return [
-        *_with_combined_runs(_distinctly_named(anatomical)),
+        *_with_combined_runs(_distinctly_named([*anatomical, *refused], series), series),
         *_distinctly_named(fields_alone),
-        *collection_jobs(SERIES_SUFFIXES, _series_job),
+        *series,
     ]
 
 

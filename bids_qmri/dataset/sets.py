@@ -31,10 +31,12 @@ class FileSet:
 @dataclass(frozen=True)
 class Roles:
     """`of` gives the role of a file in its set, or None for a phase image. `lacking(own, all)` gives the roles that a
-    set with the roles `own` needs, out of those that any of its siblings has."""
+    set with the roles `own` needs, out of those that any of its siblings has. Unless the scans are `separate`,
+    they come from one acquisition, and no run can borrow another's."""
 
     of: Callable[[BidsFile], Hashable | None]
     lacking: Callable[[set[Hashable], set[Hashable]], set[Hashable]]
+    separate: bool = True
 
     def held(self, *sets: FileSet) -> set[Hashable]:
         return {self.of(file) for each in sets for file in each.files} - {None}
@@ -124,6 +126,9 @@ def across_runs(sets: Sequence[FileSet], roles: Roles) -> list[FileSet]:
             result += siblings
             continue
         runs = _join_neighbours(_with_phases(sorted(siblings, key=_run), roles), roles)
+        if not roles.separate:
+            result += runs
+            continue
         labelled = [_complete(each, runs, roles) for each in runs if "run" in each.entities]
         lent = {file for each in labelled for file in each.files}
         result += [
@@ -163,7 +168,23 @@ def _lacking_contrasts(own: set[Hashable], everything: set[Hashable]) -> set[Has
     return (everything if len(own - {WITH_MT_PULSE}) < 2 else everything & {WITH_MT_PULSE}) - own
 
 
+def _block_and_echo(file: BidsFile) -> Hashable | None:
+    block = comparable("inv", file.name.entities.get("inv", "")) or file.metadata.get("InversionTime")
+    return f"{block}|{file.metadata.get('EchoTime')}" if part(file) in ("mag", "real") else None
+
+
+def _lacking_block(own: set[Hashable], everything: set[Hashable]) -> set[Hashable]:
+    blocks = {str(role).partition("|")[0] for role in own}
+    in_one_file = any(block.startswith("[") for block in blocks)
+    return everything - own if len(blocks) < 2 and not in_one_file else set()
+
+
+BLOCK_ROLES = Roles(_block_and_echo, _lacking_block, separate=False)  # of MP2RAGE and SA2RAGE
+
+
 def _collection_roles(suffix: str) -> Roles:
+    if suffix == "MP2RAGE":
+        return BLOCK_ROLES
     if suffix not in SERIES_KEYS:
         return Roles(_contrast, _lacking_contrasts)
     key, least = SERIES_KEYS[suffix]

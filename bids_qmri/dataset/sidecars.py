@@ -18,9 +18,9 @@ REMEDY = "Correct the sidecar, or give the value with --metadata."
 PARAMETER_KEYS = (
     "EchoTime", "EchoTime1", "EchoTime2", "FlipAngle", "InversionTime", "MTState", "Units", "MixingTime",
     "RepetitionTime", "RepetitionTimeExcitation", "RepetitionTimePreparation", "TotalReadoutTime",
-    "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor", "SpoilingRFPhaseIncrement",
+    "PhaseEncodingDirection", "MagneticFieldStrength", "IntendedFor", "SpoilingRFPhaseIncrement", "NumberShots",
 )  # fmt: skip
-_SECONDS_KEYS = ("Time", "Time1", "Time2", "TimeExcitation")
+_SECONDS_KEYS = ("Time", "Time1", "Time2", "TimeExcitation", "TimePreparation")
 _TRUTH = {"true": True, "on": True, "1": True, "1.0": True, "false": False, "off": False, "0": False, "0.0": False}
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from bids_qmri.dataset.association import choose, passed_over, transmit_scans
 from bids_qmri.dataset.collections import collection_entities, field_strength
 from bids_qmri.dataset.fieldmaps import Measurement, TransmitScans, group_measurements
-from bids_qmri.dataset.index import FLASH_SUFFIXES, SERIES_SUFFIXES, TRANSMIT_METHODS, SubjectFiles
+from bids_qmri.dataset.index import FLASH_SUFFIXES, MP2RAGE_SUFFIXES, SERIES_SUFFIXES, TRANSMIT_METHODS, SubjectFiles
 from bids_qmri.dataset.names import Entities, parse_name
 from bids_qmri.dataset.parts import part
 from bids_qmri.dataset.sets import FileSet
@@ -16,7 +16,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.quality.constants import epi_notes
 from bids_qmri.settings.app import Settings
 
-ANATOMICAL = (*FLASH_SUFFIXES, *SERIES_SUFFIXES, "T1w")
+ANATOMICAL = (*FLASH_SUFFIXES, *SERIES_SUFFIXES, *MP2RAGE_SUFFIXES, "T1w")
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Surroundings:
 
     def only_t1w(self, files: FileSet) -> Volume:
         """The one T1w image of a collection's session."""
-        found = [file for file in self._of_session(files.entities, ("T1w",)) if part(file) == "mag"]
+        found = [file for file in self.of_session(files.entities, ("T1w",)) if part(file) == "mag"]
         if len(found) != 1:
             raise InputError(
                 f"--segment-from T1w needs one T1w image beside {files.files[0]}, not {len(found)}. Choose with "
@@ -99,7 +99,7 @@ class Surroundings:
 
     def split_hint(self, files: FileSet) -> str:
         """A sentence on the nearest other images that might complete a set, or nothing."""
-        others = [file for file in self._of_session(files.entities, FLASH_SUFFIXES) if file not in files.files]
+        others = [file for file in self.of_session(files.entities, FLASH_SUFFIXES) if file not in files.files]
 
         def differences(file: BidsFile) -> list[str]:
             entities = collection_entities(file.name)
@@ -119,6 +119,7 @@ class Surroundings:
             return " --bids-filter-file leaves other images out."
         return ""
 
-    def _of_session(self, entities: Entities, suffixes: Sequence[str]) -> list[BidsFile]:
+    def of_session(self, entities: Entities, suffixes: Sequence[str]) -> list[BidsFile]:
+        """The images with some suffixes in the session that `entities` name."""
         images = (file for file in self.found.images if file.name.suffix in suffixes)
         return [file for file in images if file.name.entities.get("ses") == entities.get("ses")]

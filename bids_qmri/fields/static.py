@@ -2,16 +2,18 @@
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import dilate, erode, largest_component
-from bids_qmri.imaging.resample import sample
+from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 
 HERTZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577e6}
 FWHM_MM = 10.0
 INTEGER_HALF_TURN = 4096
+UNWRAPPING_MM = 2.5  # finer images are unwrapped at this voxel size
 
 
 def phase_in_radians(phase: Image, source: str) -> Image:
@@ -37,6 +39,17 @@ def unwrapped_frequency(phase_difference: Image, magnitude: Image, echo_spacing:
     phase = unwrap_phase(wrapped, rng=0).filled(np.nan).reshape(inside.shape)
     phase -= 2 * np.pi * np.round(np.nanmedian(phase) / (2 * np.pi))
     return phase_difference.with_data((phase / (2 * np.pi * echo_spacing)).astype(np.float32))
+
+
+def frequency_between(phase_difference: FloatArray, magnitude: Image, echo_spacing: float) -> Image:
+    """Hz from two echoes of a fine image, on its grid: unwrapped at a coarser one, and carried on beyond the object."""
+    real, imaginary = (
+        coarsen(magnitude.with_data(magnitude.data * wave(phase_difference)), UNWRAPPING_MM)
+        for wave in (np.cos, np.sin)
+    )
+    wrapped = real.with_data(np.nan_to_num(np.arctan2(imaginary.data, real.data)))
+    frequency = unwrapped_frequency(wrapped, coarsen(magnitude, UNWRAPPING_MM), echo_spacing)
+    return resample(smooth_and_extend(frequency, np.ones(()), 0), magnitude.grid, fill=None)
 
 
 def smooth_frequency(frequency: Image, magnitude: Image) -> Image:

@@ -21,6 +21,7 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.models import transmit
+from bids_qmri.models.mp2rage import TwoBlocks, b1_lookup, sa2rage_angle
 
 LARGEST_SD = 0.05  # between SE/STE pairs
 LARGEST_OFFSET_HZ = 110.0  # the SE/STE pulses fail further off resonance
@@ -104,6 +105,19 @@ def measure_double_angle(single: Image, double: Image, angle: float, source: str
             f"{source}: the double-angle image is over twice as bright. Check FlipAngle, and the scaling of both."
         )
     return _raw_field(single.with_data(transmit.fit_double_angle(single.data, double.data, angle)), weight, single)
+
+
+def measure_sa2rage(angle: FloatArray, second: Image, sequence: TwoBlocks, r1: float) -> RawField:
+    """SA2RAGE from the angle of its signals and its second image, for an assumed R1 in 1/s."""
+    reference = second.with_data(np.nan_to_num(second.data))
+    return _raw_field(second.with_data(b1_lookup(sequence).solve(angle, r1).value), _signal_weight(second), reference)
+
+
+def sa2rage_with_r1(field: RawField, r1: FloatArray, sequence: TwoBlocks, assumed_r1: float) -> RawField:
+    """A SA2RAGE field solved again, given R1 (1/s) on its grid."""
+    angle = sa2rage_angle(sequence, assumed_r1, field.b1.data)
+    solved = b1_lookup(sequence).solve(angle, np.where(np.isfinite(r1), r1, assumed_r1))
+    return _raw_field(field.b1.with_data(solved.value), field.weight, field.reference)
 
 
 def measure_scanner_map(values: Image, method: str, angle: float, reference: Image | None) -> RawField:

@@ -18,6 +18,9 @@ class Step(StrEnum):
     B1_DAM = auto()
     B1_TFL = auto()
     B1_RFM = auto()
+    B1_SRGE = auto()
+    B1_SRGE_RELAXATION = auto()
+    B1_SRGE_ASSUMED = auto()
     B1_MAP = auto()
     B1_SMOOTHING = auto()
     B1_SPLINE = auto()
@@ -38,6 +41,13 @@ class Step(StrEnum):
     MTSAT_LIPP = auto()
     MTR = auto()
     ERRORS = auto()
+    MP2RAGE = auto()
+    MP2RAGE_REGISTRATION = auto()
+    MP2RAGE_TRANSMIT = auto()
+    MP2RAGE_R2STAR = auto()
+    MP2RAGE_ECHO_TIME = auto()
+    MP2RAGE_ERRORS = auto()
+    MP2RAGE_DENOISED = auto()
     RUNS = auto()
     IRT1 = auto()
     MESE = auto()
@@ -54,6 +64,8 @@ class Correction(StrEnum):
     MOTION_WEIGHTING = "MotionWeighting"
     REGULARISATION = "Regularization"
     AFI_RELAXATION = "AFIRelaxation"
+    SA2RAGE_RELAXATION = "SA2RAGERelaxation"
+    ECHO_TIME = "EchoTimeDifference"
     DENOISING = "Denoising"
     COREGISTRATION = "Coregistration"
     RECEIVE_FIELD = "ReceiveField"

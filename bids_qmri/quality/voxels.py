@@ -27,7 +27,7 @@ LEAST_VALUES_BELOW = 50  # distinct ones, which tell a cut-off histogram from a 
 NOTABLE_CLIPPING = 1e-3  # share of the object from which clipping draws a warning
 
 
-def _sampled(volumes: Sequence[FloatArray]) -> FloatArray:
+def sampled(volumes: Sequence[FloatArray]) -> FloatArray:
     """The same evenly spread voxels of each volume, as (volumes, voxels), without NaN."""
     step = max(1, math.floor((volumes[0].size / SAMPLE_VOXELS) ** (1 / 3)))
     return np.nan_to_num(np.stack([volume[::step, ::step, ::step].ravel() for volume in volumes]))
@@ -44,7 +44,7 @@ def in_object(size: FloatArray) -> Mask:
 
 def negative_share(volumes: Sequence[FloatArray]) -> float:
     """The share of the object's voxels that are clearly negative in one of the 3D volumes."""
-    values = _sampled(volumes)
+    values = sampled(volumes)
     size = abs(values).max(0)
     inside = in_object(size)
     return float((values.min(0) < -CLEARLY_NEGATIVE * size)[inside].mean()) if inside.any() else 0.0
@@ -132,6 +132,6 @@ def find_clipping(volumes: Sequence[FloatArray]) -> Clipping:
     ceilings = np.array([_ceiling(volumes, index) for index in range(len(volumes))], np.float32)
     if not np.isfinite(ceilings).any():
         return Clipping(ceilings, 0.0)
-    values = _sampled(volumes)
+    values = sampled(volumes)
     inside = values[:, in_object(abs(values).max(0))]
     return Clipping(ceilings, float(np.mean((inside >= ceilings[:, None]).any(0))))

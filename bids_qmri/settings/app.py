@@ -59,7 +59,7 @@ class _Core:
     notrack: bool = option(False, "accepted for fMRIPrep's users; nothing is ever tracked", group=RUNNING)
 
     b1: str = option("auto", "transmit field; auto takes the measured map, else UNICORT for a brain", group=FIELDS,
-                     choices=("auto", "epi", "afi", "dam", "tfl", "rfm", "map", "unicort", "none"))
+                     choices=("auto", "epi", "afi", "dam", "tfl", "rfm", "srge", "map", "unicort", "none"))
     b1_fwhm: float | None = option(None, "smooth the transmit field by this width; the toolbox uses 8 (default: a "
                                    "smooth fit, and nothing for a TB1map)", group=FIELDS, limits=(0, 50), metavar="MM")
     b1_median_range: tuple[float, ...] = option((60.0, 140.0), "a transmit field whose median lies outside is refused",
@@ -81,6 +81,8 @@ class _Core:
     mt_b1_model: str = option("helms", "how MTsat depends on the transmit field", group=FIT, choices=("helms", "lipp"))
     mt_b1_constant: float | None = option(None, "that model's constant (default: 0.4 for helms, 1.2 for lipp)",
                                           group=FIT, limits=(0, 5))
+    inversion_efficiency: float = option(0.96, "share of the magnetisation that MP2RAGE's pulse inverts", group=FIT,
+                                         limits=(0.5, 1), metavar="SHARE")
     spoiling_correction: bool = option(False, "correct R1 for imperfect spoiling", group=FIT)
     noise_floor: str = noise_floor_option(group=FIT)
     no_motion_weighting: bool = option(False, "give full weight to a contrast whose R2* disagrees with the others'",

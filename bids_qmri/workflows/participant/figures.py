@@ -7,18 +7,33 @@ import numpy as np
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
 from bids_qmri.quality.findings import Figure
+from bids_qmri.quality.two_blocks import UNIFORM_TOP
 from bids_qmri.report import figures, plots
 from bids_qmri.workflows.participant.results import MapSet
+
+
+def _view(result: MapSet) -> figures.View:
+    if result.segmentation:
+        return figures.View.of_brain(result.segmentation.warp)
+    return figures.View.of_grid(result.head.grid, result.head.data > SIGNAL_SHARE)
+
+
+def uniform_figure(uniform: Image, denoised: Image, result: MapSet) -> Figure:
+    """MP2RAGE's uniform image, without and with a dark background."""
+    images = {"UNIT1": uniform, "UNIT1, denoised": denoised}
+
+    def draw() -> bytes:
+        rows = [figures.Row(name, image, window=(0, UNIFORM_TOP)) for name, image in images.items()]
+        return figures.slices(rows, _view(result))
+
+    caption = "Noise around the head is normal in the first. The second is for display; R1 does not come from it."
+    return Figure("uniform", "Uniform images", caption, draw)
 
 
 def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) -> list[Figure]:
     """The report's pictures of the maps, fields, alignment and errors."""
     head = result.head
-    view = (
-        figures.View.of_brain(result.segmentation.warp)
-        if result.segmentation
-        else figures.View.of_grid(head.grid, head.data > SIGNAL_SHARE)
-    )
+    view = _view(result)
 
     def picture(rows: list[figures.Row], hide_air: bool = True) -> Callable[[], bytes]:
         return lambda: figures.slices(rows, view, head if hide_air else None)

@@ -7,15 +7,16 @@ from typing import Any
 
 from bids_qmri.dataset.collections import field_strength
 from bids_qmri.dataset.derivatives import Writer, provenance
-from bids_qmri.dataset.jobs import AnatomyJob, FieldJob, Job, MapJob, RunsJob, SeriesJob
+from bids_qmri.dataset.jobs import AnatomyJob, FieldJob, Job, MapJob, Mp2rageJob, RunsJob, SeriesJob
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant import outputs
+from bids_qmri.workflows.participant import mp2rage_outputs, outputs
 from bids_qmri.workflows.participant.anatomy import finish_anatomy, segment_t1w
-from bids_qmri.workflows.participant.figures import map_figures
+from bids_qmri.workflows.participant.figures import map_figures, uniform_figure
 from bids_qmri.workflows.participant.maps import create_maps
+from bids_qmri.workflows.participant.mp2rage import create_mp2rage_maps
 from bids_qmri.workflows.participant.quality import assess
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.runs import combine_runs
@@ -36,7 +37,8 @@ def _finish_maps(
         values = assess(result, field_strength(job.files[0]), findings)
     pictures = map_figures(result, values)
     findings.figures = pictures[:LEADING_FIGURES] + findings.figures + pictures[LEADING_FIGURES:]
-    outputs.write_maps(writer, result, sidecars, settings.denoise != "none" or bool(settings.regularize))
+    denoised = job.suffix != "MP2RAGE" and (settings.denoise != "none" or bool(settings.regularize))
+    outputs.write_maps(writer, result, sidecars, denoised)
     finish_anatomy(result.segmentation, result.maps, provenance(job.files), writer, settings, findings)
 
 
@@ -52,6 +54,15 @@ def _collection(job: MapJob, out: Path, settings: Settings, writer: Writer, find
     outputs.write_signals_and_fields(writer, job, result, settings, findings)
     sidecars = outputs.map_sidecars(job, [*result.maps], settings, findings)
     _finish_maps(job, result, sidecars, writer, settings, findings)
+
+
+@run_job.register
+def _mp2rage(job: Mp2rageJob, out: Path, settings: Settings, writer: Writer, findings: Findings) -> None:
+    made = create_mp2rage_maps(job, settings, findings)
+    mp2rage_outputs.write_companions(writer, job, made, findings)
+    findings.figures.append(uniform_figure(made.uniform, made.denoised, made.result))
+    sidecars = mp2rage_outputs.map_sidecars(job, made, settings, findings)
+    _finish_maps(job, made.result, sidecars, writer, settings, findings)
 
 
 @run_job.register

@@ -33,6 +33,7 @@ TRANSMIT_CORRECTIONS = (
     Correction.TRANSMIT_FIELD,
     Correction.UNWARPING,
     Correction.AFI_RELAXATION,
+    Correction.SA2RAGE_RELAXATION,
     Correction.TRANSMIT_NOISE_FLOOR,
 )
 # Description, algorithm, reference, and the corrections that concern the map besides those of the signal.
@@ -70,6 +71,7 @@ TRANSMIT_METHODS = {
     "dam": ("Double angle", "Tabelow et al. 2019, NeuroImage 194:191"),
     "tfl": ("Preconditioned TurboFLASH", "Chung et al. 2010, Magn Reson Med 64:439"),
     "rfm": ("Siemens rf_map", "Tabelow et al. 2019, NeuroImage 194:191"),
+    "srge": ("SA2RAGE", "Eggenschwiler et al. 2012, Magn Reson Med 67:1609"),
     "map": ("Precomputed map", "See the source"),
     "unicort": ("UNICORT", "Weiskopf et al. 2011, NeuroImage 54:2116"),
 }

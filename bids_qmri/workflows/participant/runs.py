@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bids_qmri.dataset.derivatives import Writer
-from bids_qmri.dataset.jobs import RunsJob
+from bids_qmri.dataset.jobs import Mp2rageJob, RunsJob
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.errors import InputError
 from bids_qmri.files import read_json
@@ -21,6 +21,7 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Step
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.anatomy import segment_if_brain
+from bids_qmri.workflows.participant.mp2rage import add_t1, segment_r1
 from bids_qmri.workflows.participant.results import MapSet
 
 VARIANCE_FWHM_VOXELS = 2.5
@@ -51,9 +52,7 @@ def combine_runs(
     """The combined maps on the grid of the first run, and their sidecars."""
     runs = [Writer(out, run.entities) for run in job.runs]
 
-    references = [
-        run.path("S0map", acq=each.collection.protocol[0].name) for run, each in zip(runs, job.runs, strict=True)
-    ]
+    references = [run.path("S0map", acq=each.reference_name) for run, each in zip(runs, job.runs, strict=True)]
     failed = [
         record.name.removesuffix("-rerun")
         for record in Ledger(out, f"sub-{job.entities['sub']}").records().values()
@@ -85,14 +84,15 @@ def combine_runs(
             if any(present):
                 findings.warn(f"{name} was not combined, since only some runs have it.")
             continue
-        parts = [
-            _placed(read_volume(run.path(name)), read_volume(run.path(name, desc="error")), head.grid, transform)
-            for run, transform in zip(runs, transforms, strict=True)
-        ]
-        values, variances, local = map(np.stack, zip(*parts, strict=True))
-        result.maps[name], result.errors[name] = (
-            head.flat.with_data(each) for each in combine(values, variances, local, job.independent)
-        )
+        if name != "T1map":  # it follows from the combined R1
+            parts = [
+                _placed(read_volume(run.path(name)), read_volume(run.path(name, desc="error")), head.grid, transform)
+                for run, transform in zip(runs, transforms, strict=True)
+            ]
+            values, variances, local = map(np.stack, zip(*parts, strict=True))
+            result.maps[name], result.errors[name] = (
+                head.flat.with_data(each) for each in combine(values, variances, local, job.independent)
+            )
         own = [read_json(run.path(name, ".json")) for run in runs]
         if any(each["CorrectionsApplied"].keys() != own[0]["CorrectionsApplied"].keys() for each in own):
             findings.warn(f"The runs' {name} had different corrections. See the sidecar of each.")
@@ -102,7 +102,11 @@ def combine_runs(
         if not job.independent:
             sidecars[name]["CombinedRuns"] += "; the runs share scans, so the standard error is an upper bound"
     findings.ran(Step.RUNS, count=len(runs))
-    if not settings.maps_only:
+    first = job.runs[0]
+    if isinstance(first, Mp2rageJob):
+        add_t1(result)
+        result.segmentation = segment_r1(first, result.maps, head, settings, findings)
+    elif not settings.maps_only:
         result.s0 = {"reference": read_volume(references[0])}
-        result.segmentation = segment_if_brain(job.runs[0], result, head, settings, findings)
+        result.segmentation = segment_if_brain(first, result, head, settings, findings)
     return result, sidecars

@@ -10,6 +10,7 @@ from bids_qmri.aliases import moved_names
 from bids_qmri.dataset.collections import field_strength
 from bids_qmri.dataset.fieldmaps import StaticField, TransmitScans, Unwarping
 from bids_qmri.dataset.loading import Signals, load_signals, load_volumes
+from bids_qmri.dataset.two_blocks import BlockScans
 from bids_qmri.errors import InputError
 from bids_qmri.fields import static, transmit
 from bids_qmri.fields.transmit import RawField
@@ -18,19 +19,23 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import dilate
 from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample
+from bids_qmri.models.mp2rage import LIKELY_B1, sa2rage_angle
 from bids_qmri.models.transmit import BRAIN_T1_BY_TESLA
 from bids_qmri.progress import step
 from bids_qmri.quality.alignment import align
 from bids_qmri.quality.fields import refuse_elsewhere, transmit_level_notes, transmit_shape_notes
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
+from bids_qmri.quality.two_blocks import refuse_swapped, unsigned_notes
 from bids_qmri.quality.voxels import refuse_phase
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.noise_floor import remove_field_floor
 from bids_qmri.workflows.participant.results import MapSet
+from bids_qmri.workflows.participant.two_blocks import load_blocks, magnitudes, signed_by_phase
 
 __getattr__ = moved_names(measure_receive="workflows.participant.receive")
 RoughR1 = Callable[[Image], Image]  # from a transmit field in the maps' world to R1 on its grid
+SA2RAGE_ROUNDS = 2  # of solving R1 and the field in turn; each leaves under a tenth of the error
 BRIDGED_MM = 8.0  # gaps in a measurement, such as the skull, that smoothing fills as well as if they were measured
 
 
@@ -84,11 +89,15 @@ def _without_clipped(field: RawField, signals: Signals) -> RawField:
     return replace(field, weight=field.weight * ~signals.clipping.where(signals.stack.data).any(-1))
 
 
+def _brain_t1(scans: TransmitScans) -> float:
+    """In seconds, at the scans' field strength; that at 3 T where it is not known."""
+    return BRAIN_T1_BY_TESLA.get(round(field_strength(scans.volumes[0].file) or 3), BRAIN_T1_BY_TESLA[3])
+
+
 def _stimulated_echo(task: _Measuring) -> RawField:
     scans = task.scans
     signals = task.signals()
-    tesla = round(field_strength(scans.volumes[0].file) or 3)
-    t1 = task.settings.b1_epi_t1 or BRAIN_T1_BY_TESLA.get(tesla, BRAIN_T1_BY_TESLA[3])
+    t1 = task.settings.b1_epi_t1 or _brain_t1(scans)
     spin, stimulated = map(signals.stack.with_data, np.split(signals.stack.data, 2, -1))
     clipped = np.logical_or(*np.split(signals.clipping.where(signals.stack.data), 2, -1))
     task.findings.ran(Step.B1_EPI, pairs=len(scans.angles), t1=t1)
@@ -108,6 +117,26 @@ def _double_angle(task: _Measuring) -> RawField:
     task.findings.ran(Step.B1_DAM, angle=task.degrees)
     field = transmit.measure_double_angle(signals.volume(0), signals.volume(1), task.scans.angles[0], task.source)
     return _without_clipped(field, signals)
+
+
+def _sa2rage(task: _Measuring) -> RawField:
+    blocks, findings = task.scans.blocks, task.findings
+    assert blocks is not None
+    first, second = load_blocks(blocks, findings)
+    for images in (first, second):
+        remove_field_floor(images.signals, Correction.TRANSMIT_NOISE_FLOOR, task.settings, findings)
+    r1 = 1 / _brain_t1(task.scans)
+    pair = magnitudes(first, second)
+    expected = sa2rage_angle(blocks.sequence, r1, np.linspace(*LIKELY_B1))
+    refuse_swapped(pair.first.data, pair.second.data, expected, task.source)
+    if blocks.has_phase:
+        remedy = 'Leave the phase out by --bids-filter-file with {"tb1srge": {"part": "mag"}}, or choose another --b1.'
+        pair, _ = signed_by_phase(blocks, first, second, remedy, findings)
+    field = transmit.measure_sa2rage(pair.angle, second.signals.volume(0), blocks.sequence, r1)
+    if not blocks.has_phase and field.weight.any():
+        findings.warn(*unsigned_notes(blocks.sequence, r1, field.b1.data[field.weight > 0], task.source))
+    findings.ran(Step.B1_SRGE, source="its complex images" if blocks.has_phase else "its magnitudes")
+    return field
 
 
 def _scanner_map(task: _Measuring) -> RawField:
@@ -135,6 +164,7 @@ METHODS: dict[str, Callable[[_Measuring], RawField]] = {
     "dam": _double_angle,
     "tfl": _scanner_map,
     "rfm": _scanner_map,
+    "srge": _sa2rage,
     "map": _ready_map,
 }
 
@@ -215,10 +245,17 @@ def _checked_field(scans: TransmitScans, settings: Settings, findings: Findings,
     return raw
 
 
+def _note_assumed_t1(scans: TransmitScans, findings: Findings) -> None:
+    findings.omitted(Correction.SA2RAGE_RELAXATION, f"there is no R1 map, so T1 was taken as {_brain_t1(scans):g} s")
+    findings.ran(Step.B1_SRGE_ASSUMED, t1=_brain_t1(scans))
+
+
 def measure_transmit(scans: TransmitScans, settings: Settings, findings: Findings) -> TransmitField:
     """The smooth field of a measurement that no collection uses, where its own headers place it."""
     if scans.method == "afi":
         findings.omitted(Correction.AFI_RELAXATION, "there is no R1 map")
+    if scans.blocks:
+        _note_assumed_t1(scans, findings)
     return _smooth(_checked_field(scans, settings, findings, None), scans.method, settings, findings)
 
 
@@ -232,6 +269,25 @@ def place_transmit(
     return field.moved(np.linalg.inv(align(head, Pyramid(field.reference), "TB1", findings)))
 
 
+def _filled(raw: RawField) -> Image:
+    return raw.b1.with_data(np.where(raw.weight > 0, raw.b1.data, np.float32(raw.median)))
+
+
+def _sa2rage_with_r1(
+    raw: RawField, scans: TransmitScans, blocks: BlockScans, r1_on: RoughR1 | None, findings: Findings
+) -> RawField:
+    """SA2RAGE depends a little on R1, and R1 on the field, so they are solved in turn."""
+    if r1_on is None:
+        _note_assumed_t1(scans, findings)
+        return raw
+    solved = raw
+    for _ in range(SA2RAGE_ROUNDS):
+        solved = transmit.sa2rage_with_r1(raw, r1_on(_filled(solved)).data, blocks.sequence, 1 / _brain_t1(scans))
+    findings.applied(Correction.SA2RAGE_RELAXATION, "solved with the R1 of these images")
+    findings.ran(Step.B1_SRGE_RELAXATION)
+    return solved
+
+
 def _with_relaxation(
     raw: RawField, scans: TransmitScans, r1_on: RoughR1 | None, settings: Settings, findings: Findings
 ) -> RawField:
@@ -239,7 +295,7 @@ def _with_relaxation(
     if settings.no_afi_relaxation or r1_on is None:
         findings.omitted(Correction.AFI_RELAXATION, "--no-afi-relaxation" if r1_on else "there is no R1 map")
         return raw
-    r1 = r1_on(raw.b1.with_data(np.where(raw.weight > 0, raw.b1.data, np.float32(raw.median))))
+    r1 = r1_on(_filled(raw))
     findings.applied(Correction.AFI_RELAXATION, "solved exactly, with the R1 of these images")
     findings.ran(Step.B1_AFI_RELAXATION)
     short, long = scans.times
@@ -261,4 +317,6 @@ def transmit_field(
         raw = RawField(placed.b1, raw.weight, placed.reference)
         if scans.method == "afi":
             raw = _with_relaxation(raw, scans, r1_on, settings, findings)
+        if scans.blocks:
+            raw = _sa2rage_with_r1(raw, scans, scans.blocks, r1_on, findings)
         return _smooth(raw, scans.method, settings, findings)

@@ -1,0 +1,105 @@
+"""The images of an MP2RAGE or a SA2RAGE: read, checked, and given their sign."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_qmri.arrays import FloatArray
+from bids_qmri.dataset.loading import Signals, load_signals, load_volumes
+from bids_qmri.dataset.sidecars import Volume
+from bids_qmri.dataset.two_blocks import BlockScans, Readout
+from bids_qmri.errors import InputError
+from bids_qmri.fields.static import frequency_between, phase_in_radians
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.resample import resample
+from bids_qmri.mapping.mp2rage import SignedPair
+from bids_qmri.models.mp2rage import angle_of_uniform
+from bids_qmri.quality import two_blocks as checks
+from bids_qmri.quality.findings import Findings
+from bids_qmri.quality.voxels import Clipping
+
+SAME_PLACE_VOXELS = 0.1
+
+
+@dataclass(frozen=True)
+class BlockImages:
+    """One block's checked magnitudes (x, y, z, echo), and the phases of its first echoes in radians."""
+
+    signals: Signals
+    phases: list[FloatArray]
+
+
+def _on_grid(image: Image, grid: Grid, source: Volume) -> Image:
+    """An image of the same acquisition, whose axes may be stored in another order. Nothing is interpolated."""
+    if image.grid.matches(grid):
+        return image
+    steps = np.linalg.inv(grid.affine) @ image.affine
+    if sorted(image.grid.shape) != sorted(grid.shape) or abs(steps - np.rint(steps)).max() > SAME_PLACE_VOXELS:
+        raise InputError(
+            f"{source} does not lie on the grid of the first inversion, although they are one acquisition. Check that "
+            "they belong together, and use the images as the scanner wrote them."
+        )
+    return resample(image, grid, order=0)
+
+
+def _load_block(readout: Readout, with_phase: bool, grid: Grid | None, findings: Findings) -> BlockImages:
+    signals = load_signals(readout.sizes, findings, may_be_signed=readout.is_cartesian)
+    stack = _on_grid(signals.stack, grid or signals.stack.grid, readout.volumes[0])
+    if readout.is_cartesian:
+        signals.clipping.leave_out(stack.data)
+        real, imaginary = np.split(stack.data, 2, -1)
+        unclipped = Clipping(np.full(real.shape[3], np.inf, np.float32), 0.0)
+        phases = [np.arctan2(imaginary[..., n], real[..., n]) for n in range(min(real.shape[3], 2))]
+        return BlockImages(Signals(stack.with_data(np.hypot(real, imaginary)), unclipped), phases)
+    partners = readout.partners if with_phase else ()
+    phases = [
+        phase_in_radians(_on_grid(image, stack.grid, volume), str(volume)).data
+        for image, volume in zip(load_volumes(partners), partners, strict=True)
+    ]
+    return BlockImages(Signals(stack, signals.clipping), phases)
+
+
+def load_blocks(scans: BlockScans, findings: Findings) -> tuple[BlockImages, BlockImages]:
+    """Both blocks on the grid of the first."""
+    first = _load_block(scans.first, scans.has_phase, None, findings)
+    return first, _load_block(scans.second, scans.has_phase, first.signals.stack.grid, findings)
+
+
+def magnitudes(first: BlockImages, second: BlockImages) -> SignedPair:
+    """The first echoes without any sign, and NaN where they are clipped."""
+    early, late = (each.signals.unclipped(0) for each in (first, second))
+    return SignedPair(early, late)
+
+
+def signed_by_phase(
+    scans: BlockScans, first: BlockImages, second: BlockImages, remedy: str, findings: Findings
+) -> tuple[SignedPair, Image]:
+    """The first image's part that is in phase with the second, and what is left over, scaled to the noise of one."""
+    sizes = magnitudes(first, second)
+    early, late = sizes.first.data, sizes.second.data
+    difference = first.phases[0] - second.phases[0]
+    if scans.echo_gap:
+        spacing = scans.second.echo_times[1] - scans.second.echo_times[0]
+        frequency = frequency_between(second.phases[1] - second.phases[0], sizes.second, spacing)
+        difference -= np.float32(2 * np.pi * scans.echo_gap) * frequency.data
+    findings.warn(*checks.phase_notes(early, late, difference, str(scans.first.partners[0]), remedy))
+    with np.errstate(invalid="ignore"):
+        quadrature = np.sin(difference) * early * late / np.hypot(early, late)
+    early *= np.cos(difference)
+    return sizes, sizes.first.with_data(quadrature)
+
+
+def signed_by_uniform(volume: Volume, first: BlockImages, second: BlockImages, findings: Findings) -> SignedPair:
+    """The pair that has the ratio of the scanner's uniform image, and the amplitude of the magnitudes."""
+    like = first.signals.unclipped(0)
+    early, late = like.data, second.signals.volume(0).data
+    (stored,) = load_volumes([volume])
+    uniform = checks.uniform_values(_on_grid(stored, like.grid, volume).data, str(volume))
+    checks.refuse_denoised(uniform, late, str(volume))
+    scale = checks.magnitude_scale(uniform, early, second.signals.unclipped(0).data, str(volume))
+    findings.warn(*scale.notes)
+    early *= np.float32(scale.factor)
+    checks.blank_masked(uniform, early, late)
+    angle = angle_of_uniform(uniform, first_is_larger=early > late)
+    amplitude = np.hypot(early, late)
+    return SignedPair(like.with_data(amplitude * np.sin(angle)), like.with_data(amplitude * np.cos(angle)))
