@@ -1,5 +1,6 @@
 """From an image of a derivative dataset back to its fit: the maps that came with it, and their raw echoes."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from urllib.parse import unquote, urlparse
@@ -10,8 +11,10 @@ from bids_qmri.dataset.names import CARRIED_ENTITIES, IMAGE_EXTENSIONS, Entities
 from bids_qmri.dataset.plain import MAX_DEPTH, Sidecar, beside
 from bids_qmri.errors import InputError
 from bids_qmri.files import read_json
+from bids_qmri.models.mp2rage import Block, TwoBlocks
 
 FITTED_MAPS = ("R2starmap", "R1map", "PDmap", "M0map", "MTsat", "MTRmap")
+BLOCK_NAMES = ("inv1", "inv2")  # the contrasts of an MP2RAGE
 RAW_URI = "bids:raw:"
 
 
@@ -25,6 +28,17 @@ class StoredContrast:
     sources: tuple[str, ...]
     echo_times: tuple[float, ...]
     transform: np.ndarray
+    corrections: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class StoredInversions:
+    """An MP2RAGE's sequence. `volumes` holds, by block and echo, the URI and index of each part of the magnitude."""
+
+    sequence: TwoBlocks
+    efficiency: float
+    volumes: list[list[list[tuple[str, int]]]]
+    echo_times: tuple[float, ...]  # of the second block
     corrections: tuple[str, ...]
 
 
@@ -43,6 +57,33 @@ class StoredFit:
     def path(self, suffix: str, acq: str = "", **more: str) -> Path:
         entities = with_acquisition(dict(self.entities) | more, acq)
         return self.folder / ("fmap" if suffix in ("TB1map", "RB1map") else "anat") / f"{stem(entities, suffix)}.nii.gz"
+
+    @property
+    def is_mp2rage(self) -> bool:
+        return self.contrast_names == BLOCK_NAMES
+
+    def inversions(self) -> StoredInversions:
+        values = Sidecar(self.path("R1map")).values
+        try:
+            own = [values["Contrasts"][name] for name in BLOCK_NAMES]
+            first, second = (
+                Block(
+                    float(each["InversionTime"]),
+                    math.radians(each["FlipAngle"]),
+                    float(each["RepetitionTimeExcitation"]),
+                    *map(float, each["NumberShots"]),
+                )
+                for each in own
+            )
+            return StoredInversions(
+                TwoBlocks(float(values["RepetitionTimePreparation"]), first, second),
+                float(values["InversionEfficiency"]),
+                [[[(str(uri), int(index)) for uri, index in echo] for echo in each["Volumes"]] for each in own],
+                tuple(map(float, own[1].get("EchoTime", ()))),
+                tuple(values["CorrectionsApplied"]),
+            )
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"The sidecar of {self.name}_R1map does not describe its inversions.") from None
 
     def contrast(self, name: str) -> StoredContrast:
         s0, sensitivity = self.path("S0map", name), self.path("RB1map", name)

@@ -24,6 +24,7 @@ _NUMBERS = ("MagneticFieldStrength", "ImagingFrequency", "PixelBandwidth", "Slic
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imag": {"I", "IMAGINARY"}}
 _TRANSMIT_MAP = re.compile(r"(M_)?B1[ _+]*(MAP)?")
 _TIME_OF_DAY = re.compile(r"(\d\d):?(\d\d):?(\d\d(?:\.\d*)?)")
+_PARTIAL_FOURIER = {0x1: 4 / 8, 0x2: 5 / 8, 0x4: 6 / 8, 0x8: 7 / 8, 0x10: 1.0}  # by Siemens' codes
 _SPOILING_IN_THIRD_DOUBLE = ("fl3d_2l3d", "fl3d_2d3d")
 
 
@@ -89,6 +90,27 @@ def repetition_times(header: Header) -> list[float]:
     times = [seconds(parse_number(each)) for each in philips] if isinstance(philips, list) else times
     found = [time for time in times if time]
     return found if len(found) == len(set(found)) == 2 else []
+
+
+def _sampled_share(header: Header, direction: str) -> float | None:
+    """The share of k-space that partial Fourier samples; None for a code that does not state it."""
+    return _PARTIAL_FOURIER.get(int(header.setting(f"sKSpace.uc{direction}PartialFourier") or 0x10))
+
+
+def block_pulses(header: Header) -> list[float] | None:
+    """The pulses of an MP2RAGE block before and after the centre of k-space, if Siemens' protocol leaves no doubt.
+
+    A block runs through the partitions, of which partial Fourier leaves out the first. A turbo factor that does not
+    fit this shows another order, in which the centre is known only without partial Fourier.
+    """
+    partitions = header.setting("sKSpace.lPartitions") or header.setting("sKSpace.lImagesPerSlab")
+    turbo, share = header.setting("sFastImaging.lTurboFactor") or 0, _sampled_share(header, "Slice")
+    if partitions and share and (header.setting("sPat.lAccelFact3D") or 1) == 1:
+        if abs(turbo - share * partitions) <= 1:
+            return [turbo - partitions / 2, partitions / 2]
+        if turbo in (0, 1, partitions):
+            return [(share - 0.5) * partitions, partitions / 2]
+    return [turbo / 2, turbo / 2] if turbo > 1 and share == _sampled_share(header, "Phase") == 1 else None
 
 
 def mt_state(header: Header) -> bool | None:

@@ -10,6 +10,7 @@ from bids_qmri.importing.receive import plan_receive
 from bids_qmri.importing.repeats import is_same_scan
 from bids_qmri.importing.rules import TRANSMIT
 from bids_qmri.importing.scans import OpenQuestionError, Output, Scan
+from bids_qmri.importing.two_blocks import continues
 
 _DIFFER_IN = {"TB1DAM": "FlipAngle", "TB1AFI": "RepetitionTimeExcitation"}
 
@@ -28,6 +29,8 @@ class FieldMap:
 
 def _belongs_to(scan: Scan, group: Sequence[Scan], role: str) -> bool:
     """Whether a scan supplies what the measurement before it lacks."""
+    if role == "TB1SRGE":
+        return continues(scan, group)
     if role == "TB1map":
         return scan.shares_acquisition(group[0]) and not all(each.first.is_computed for each in (scan, *group))
     if group[-1].grid != scan.grid or any(len(each.part("mag")) != 1 for each in (scan, *group)):
@@ -111,13 +114,17 @@ def _link_static(statics: Sequence[FieldMap], epis: Sequence[FieldMap]) -> None:
             output.values["B0FieldSource"] = identifier
 
 
-def plan_fields(scans: Sequence[Scan], runs: Sequence[Run], repeats: str) -> list[Output]:
-    """The files of fmap/. Each run is linked to the closest transmit map of the most preferred method."""
+def plan_fields(scans: Sequence[Scan], runs: Sequence[Run], repeats: str, mp2rage: Sequence[Run] = ()) -> list[Output]:
+    """The files of fmap/. Each run is linked to the closest transmit map of the most preferred method.
+
+    An MP2RAGE prefers SA2RAGE, which was made for it.
+    """
     served = [run for run in runs if len(run.trains) > 1] or runs  # a single contrast gives R2*, which needs no field
-    contrasts = [train.scan for run in served for train in run.trains]
+    contrasts = [train.scan for run in (*served, *mp2rage) for train in run.trains]
     maps = {role: _field_maps(scans, role, contrasts, repeats) for role in (*TRANSMIT, "B0")}
     if preferred := next((maps[role] for role in TRANSMIT if maps[role]), None):
         _link_transmit(preferred, served)
+        _link_transmit(maps["TB1SRGE"] or preferred, mp2rage)
     if maps["B0"]:
         for output in (output for each in maps["TB1map"] if len(each.outputs) > 1 for output in each.outputs):
             output.entities = {**output.entities, "acq": "b1"}  # keeps its magnitude apart from those of B0

@@ -12,9 +12,10 @@ from bids_qmri.dicom.anonymise import Anonymiser
 from bids_qmri.dicom.series import Converted, Series
 from bids_qmri.importing.scans import Output
 
-ANATOMICAL = ("MPM", "MTS", "MTR", "VFA", "MEGRE", "IRT1", "MESE")
+ANATOMICAL = ("MPM", "MTS", "MTR", "VFA", "MEGRE", "IRT1", "MESE", "MP2RAGE", "UNIT1")
 # What dcm2niix writes for time series, or for files that have since been split and renamed.
 _MISLEADING = ("BidsGuess", "SliceTiming", "VolumeTiming", "EchoNumber", "RepetitionTimeExcitation", "RawImage")
+_OF_A_BLOCK = ("InversionTime", "FlipAngle", "RepetitionTime")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ def _bids_sidecar(output: Output, anonymiser: Anonymiser) -> dict[str, Any]:
     if image.part == "phase":
         sidecar["Units"] = "rad" if sidecar.get("UsePhilipsFloatNotDisplayScaling") else "arbitrary"
     sidecar = {key: value for key, value in sidecar.items() if (key, value) != ("FlipAngle", 0)}
+    if output.suffix == "UNIT1":  # it has no timing of its own, whatever its header repeats from one block
+        return {key: value for key, value in (sidecar | output.volume.given).items() if key not in _OF_A_BLOCK}
     return sidecar | output.volume.given | output.values
 
 

@@ -7,6 +7,7 @@ from bids_qmri.dataset.collections import group_by
 from bids_qmri.dicom.parameters import repetition_times, seconds, spin_stimulated_echo
 from bids_qmri.importing.copies import match_copies
 from bids_qmri.importing.scans import OpenQuestionError, Output, Scan, Volume
+from bids_qmri.importing.two_blocks import block_files
 
 LEAST_PREPARATION_ANGLE = 20  # degrees; a lower FlipAngle is that of the readout
 
@@ -156,6 +157,8 @@ def measurement_files(scans: Sequence[Scan], role: str) -> list[Output]:
     """Raises OpenQuestionError if the scans lack an image or a value."""
     if role == "B0":
         return _static(scans[0])
-    if role in ("TB1AFI", "TB1DAM"):  # these divide one scan by another
+    if role in ("TB1AFI", "TB1DAM", "TB1SRGE"):  # these divide one scan by another
         match_copies(scans)
+    if role == "TB1SRGE":
+        return block_files([each for scan in scans for each in scan.volumes if not each.is_computed], role)
     return _TRANSMIT_READERS[role]([volume for scan in scans for volume in scan.part("mag")])

@@ -17,6 +17,7 @@ from bids_qmri.importing.regroup import make_scans
 from bids_qmri.importing.relaxometry import plan_relaxometry
 from bids_qmri.importing.rules import FLASH_ROLES, Rule
 from bids_qmri.importing.scans import Output, Scan, Volume
+from bids_qmri.importing.two_blocks import plan_mp2rage
 from bids_qmri.settings.importing import ImportSettings
 
 log = logging.getLogger(__name__)
@@ -41,9 +42,10 @@ def plan_visit(
     scans = make_scans(visit, rules, corrected=settings.distortion == "corrected")
     recognise(scans)
     runs = plan_flash(scans, settings.repeats)
-    outputs = [output for run in runs for output in run.outputs]
+    mp2rage = plan_mp2rage(scans, settings.repeats)
+    outputs = [output for run in (*runs, *mp2rage) for output in run.outputs]
     outputs += plan_relaxometry(scans, settings.repeats)
-    outputs += plan_fields(scans, runs, settings.repeats)
+    outputs += plan_fields(scans, runs, settings.repeats, mp2rage)
     return scans, outputs
 
 

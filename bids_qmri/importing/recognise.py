@@ -12,6 +12,7 @@ from bids_qmri.importing.repeats import skip_incomplete
 from bids_qmri.importing.rules import FLASH_ROLES
 from bids_qmri.importing.saturation import mentions_mt
 from bids_qmri.importing.scans import Scan, Volume
+from bids_qmri.importing.two_blocks import find_two_blocks
 
 LONGEST_FLASH_TR = 0.15  # seconds
 SHORTEST_DAM_TR = 1.0
@@ -196,6 +197,8 @@ def recognise(scans: Sequence[Scan]) -> None:
         elif not scan.role and _is_for_planning(scan):
             scan.skip("a scan for planning")
     usable = [scan for scan in scans if not scan.skipped]
+    find_two_blocks(usable)  # first, since a block by itself can pass for the source of a map
+    usable = [scan for scan in usable if not scan.skipped]
     for scan in usable:
         scan.role = scan.role or _by_itself(scan)
     _find_map_sources(usable)

@@ -13,15 +13,15 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import read_toml
 
 CONTRASTS = ("PDw", "T1w", "MTw")
-TRANSMIT = ("TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1DAM", "TB1map")  # in order of preference
+TRANSMIT = ("TB1EPI", "TB1AFI", "TB1TFL", "TB1RFM", "TB1SRGE", "TB1DAM", "TB1map")  # in order of preference
 FLASH_ROLES = ("FLASH", *CONTRASTS)
 RECEIVE = ("head", "body")
-ROLES = ("ignore", *FLASH_ROLES, "MEGRE", "IRT1", "MESE", *TRANSMIT, *RECEIVE, "B0")
+ROLES = ("ignore", *FLASH_ROLES, "MEGRE", "IRT1", "MESE", "MP2RAGE", *TRANSMIT, *RECEIVE, "B0")
 # The largest value of each key, in seconds or degrees. Beyond it a time is likely in milliseconds.
 LIMITS = {
     "EchoTime": 5, "EchoTime1": 0.1, "EchoTime2": 0.1, "RepetitionTimeExcitation": 60, "MixingTime": 0.5,
     "TotalReadoutTime": 0.5, "FlipAngle": 360, "SpoilingRFPhaseIncrement": 360, "MagneticFieldStrength": 30,
-    "InversionTime": 20,
+    "InversionTime": 20, "RepetitionTimePreparation": 60,
 }  # fmt: skip
 DIRECTIONS = ("i", "i-", "j", "j-", "k", "k-")
 _OWN_KEYS = ("name", "number", "role", "accept_incomplete")
@@ -51,13 +51,19 @@ def has_name(series: Series, patterns: Iterable[str]) -> bool:
 
 
 def _check_value(key: str, value: Any, origin: str) -> None:
-    known = [*LIMITS, "MTState", "PhaseEncodingDirection", *_OWN_KEYS]
+    known = [*LIMITS, "NumberShots", "MTState", "PhaseEncodingDirection", *_OWN_KEYS]
     if key not in known:
         near = difflib.get_close_matches(key.lower(), lower := {name.lower(): name for name in known}, 1, 0.88)
         if near or not key[:1].isupper():
             remedy = f"Did you mean {lower[near[0]]}?" if near else f"Use {', '.join(_OWN_KEYS)} or a BIDS key."
             raise InputError(f"{origin}: {key} is unknown. {remedy}")
-    for item in value if isinstance(value, list) and value else [value]:
+    items = value if isinstance(value, list) and value else [value]
+    if key == "NumberShots" and not (len(items) <= 2 and all(type(n) in (int, float) and n >= 0 for n in items)):
+        raise InputError(
+            f"{origin}: NumberShots is {value!r}; write the pulses of a block, or those before and after the centre "
+            "of k-space, as in [44, 88]."
+        )
+    for item in items:
         if key in LIMITS and not (type(item) in (int, float) and 0 < item <= LIMITS[key]):
             raise InputError(
                 f"{origin}: {key} is {item!r}; write a number above 0 and up to {LIMITS[key]:g} (times in seconds)."

@@ -20,7 +20,8 @@ TISSUE_R1 = (0.2, 10.0)  # a second solution in this range makes a signal ambigu
 TYPICAL_R1 = 0.8  # lies on the branch that is fitted
 FITTED_B1 = (0.1, 2.5)  # shares of the nominal field
 LIKELY_B1 = (0.2, 1.8)
-TABLE_ROWS = 121
+SA2RAGE_R1 = (0.1, 5.0)
+TABLE_ROWS = 241
 SATURATION_ANGLE = np.pi / 2  # SA2RAGE's nominal one
 
 
@@ -188,6 +189,5 @@ def r1_lookup(sequence: TwoBlocks, efficiency: float) -> Lookup:
 def b1_lookup(sequence: TwoBlocks) -> Lookup:
     """SA2RAGE's transmit field as a share of nominal, for a known R1."""
     b1 = np.linspace(*FITTED_B1, CURVE_POINTS)
-    known = (FITTED_R1[0], TISSUE_R1[1])
-    curves = sa2rage_angle(sequence, np.linspace(*known, TABLE_ROWS)[:, None], b1)
-    return Lookup(np.array([_inverted(b1, curve, 1.0, LIKELY_B1) for curve in curves], np.float32), known)
+    curves = sa2rage_angle(sequence, np.linspace(*SA2RAGE_R1, TABLE_ROWS)[:, None], b1)
+    return Lookup(np.array([_inverted(b1, curve, 1.0, LIKELY_B1) for curve in curves], np.float32), SA2RAGE_R1)

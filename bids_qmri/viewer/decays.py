@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.derivatives import UNITS
 from bids_qmri.dataset.fits import FITTED_MAPS, StoredContrast, StoredFit, find_fit, linked_raw, raw_file
 from bids_qmri.errors import InputError
@@ -19,10 +20,23 @@ from bids_qmri.mapping.scans import Scan, echo_mean, variance_lost
 from bids_qmri.models.decay import decay_signal
 from bids_qmri.models.multiparameter import Weighting
 from bids_qmri.parallel import map_threads
+from bids_qmri.quality.steps import Correction
 from bids_qmri.viewer.library import Library
+from bids_qmri.viewer.recovery import Inversions
 
 CURVE_POINTS = 40
-DENOISED = "The maps were fitted to denoised echoes. These points are the echoes before denoising, not what was fitted."
+NO_RAW = "The raw dataset was not found. Start the viewer with --raw DIR to see the echoes."
+# What the plotted points, which are read from the raw dataset, lack of each correction that the fit had.
+UNSHOWN = {
+    Correction.DENOISING: (
+        "The maps were fitted to denoised echoes. These points are the echoes before denoising, not what was fitted."
+    ),
+    Correction.NOISE_FLOOR: "The fit took out the noise floor. These points still hold it, so weak ones lie too high.",
+    Correction.CLIPPING: "The fit left out values at the scanner's ceiling. These points include them.",
+    Correction.MOTION_WEIGHTING: "A contrast was weighted down for motion, so its points may lie off its line.",
+    Correction.REGULARISATION: "The maps were regularised, so the lines also follow the neighbouring voxels.",
+    Correction.ECHO_TIME: "The fit brought both inversions to one echo time. These points are as they were acquired.",
+}
 
 
 def _read_scan(contrast: StoredContrast, raw: Path, grid: Grid) -> Scan:
@@ -43,28 +57,65 @@ def _read_present(paths: dict[str, Path]) -> dict[str, Image]:
     return dict(zip(present, map_threads(read_volume, present.values()), strict=True))
 
 
+def _value(image: Image | None, point: FloatArray) -> float:
+    return float(sample(image, point[None], 0)[0]) if image else np.nan
+
+
 class _OpenFit:
     """A fit's maps and echoes in memory. Where the echoes cannot be had, `notes` says why."""
 
     def __init__(self, fit: StoredFit, raw: Path | None) -> None:
         self.contrasts: list[StoredContrast] = []
         self.scans: list[Scan] = []
+        self.inversions: Inversions | None = None
         self.notes: list[str] = []
-        self.maps = _read_present({name: fit.path(name) for name in (*FITTED_MAPS, "TB1map")})
+        names = (*FITTED_MAPS, "T1map") if fit.is_mp2rage else FITTED_MAPS
+        self.maps = _read_present({name: fit.path(name) for name in (*names, "TB1map")})
         self.errors = _read_present({name: fit.path(name, desc="error") for name in self.maps})
         self.s0: dict[str, Image] = {}
         try:
-            contrasts = [fit.contrast(name) for name in fit.contrast_names]
-            self.s0, self.contrasts = {each.name: read_volume(each.s0) for each in contrasts}, contrasts
-            if raw is None:
-                raise InputError("The raw dataset was not found. Start the viewer with --raw DIR to see the echoes.")
-            self.scans = [_read_scan(each, raw, read_grid(each.s0)) for each in contrasts]
+            corrections = self._read_inversions(fit, raw) if fit.is_mp2rage else self._read_echoes(fit, raw)
+            self.notes += [note for name, note in UNSHOWN.items() if name in corrections]
         except InputError as error:
             self.notes.append(str(error))
-        if self.scans and "R2starmap" not in self.maps:
+
+    def _read_echoes(self, fit: StoredFit, raw: Path | None) -> set[str]:
+        """Returns the corrections that the fit had."""
+        contrasts = [fit.contrast(name) for name in fit.contrast_names]
+        self.s0 = {each.name: read_volume(each.s0) for each in contrasts}
+        self.contrasts = contrasts
+        if raw is None:
+            raise InputError(NO_RAW)
+        self.scans = [_read_scan(each, raw, read_grid(each.s0)) for each in contrasts]
+        if "R2starmap" not in self.maps:
             self.notes.append("Each contrast has a single echo, so no decay was fitted.")
-        if self.scans and any("Denoising" in each.corrections for each in self.contrasts):
-            self.notes.append(DENOISED)
+        return {name for each in contrasts for name in each.corrections}
+
+    def _read_inversions(self, fit: StoredFit, raw: Path | None) -> set[str]:
+        """The same for an MP2RAGE, whose curve can be drawn even if its images cannot be read."""
+        self.inversions = Inversions(fit.inversions())
+        if raw is None:
+            raise InputError(NO_RAW)
+        self.inversions.read(raw)
+        return set(self.inversions.stored.corrections)
+
+    def decay(self, here: Grid) -> dict[str, Any]:
+        """The plot of each contrast's echoes in one voxel."""
+        r2star = np.array(_value(self.maps.get("R2starmap"), here.centre))
+        longest = max((time for each in self.contrasts for time in each.echo_times), default=0)
+        times = np.linspace(0, 1.08 * longest, CURVE_POINTS)
+        contrasts = []
+        for index, contrast in enumerate(self.contrasts):
+            s0 = np.array(_value(self.s0[contrast.name], here.centre))
+            contrasts.append(
+                {
+                    "name": contrast.name,
+                    "echoTimes": contrast.echo_times or [0],
+                    "echoes": self.scans[index].corrected(here)[0].ravel().tolist() if self.scans else [],
+                    "curve": [decay_signal(s0, r2star, time) for time in times],
+                }
+            )
+        return {"times": times, "contrasts": contrasts}
 
 
 class Decays:
@@ -93,35 +144,20 @@ class Decays:
         voxel = np.floor(apply_affine(np.linalg.inv(grid.affine), point) + 0.5).astype(int)
         here = grid.cropped(tuple(slice(index, index + 1) for index in voxel))
 
-        def value(each: Image | None) -> float:
-            return float(sample(each, here.centre[None], 0)[0]) if each else np.nan
-
-        r2star, contrasts = np.array(value(fit.maps.get("R2starmap"))), []
-        times = np.linspace(
-            0, 1.08 * max((max(c.echo_times, default=0) for c in fit.contrasts), default=0), CURVE_POINTS
-        )
-        for index, contrast in enumerate(fit.contrasts):
-            s0 = np.array(value(fit.s0[contrast.name]))
-            contrasts.append(
-                {
-                    "name": contrast.name,
-                    "echoTimes": contrast.echo_times or [0],
-                    "echoes": fit.scans[index].corrected(here)[0].ravel().tolist() if fit.scans else [],
-                    "curve": [decay_signal(s0, r2star, time) for time in times],
-                }
-            )
+        values = {name: _value(each, here.centre) for name, each in fit.maps.items()}
+        if fit.inversions is None:
+            plot = fit.decay(here)
+        elif "R2starmap" in values and "_R2starmap." in self.library.entry(image).paths[0].name:
+            plot = fit.inversions.decay(here.centre, values["R2starmap"])
+        else:
+            plot = fit.inversions.recovery(here.centre, values.get("R1map", np.nan), values.get("TB1map", 100) / 100)
         parameters = [
-            {"name": name, "value": value(each), "error": value(fit.errors.get(name)), "units": UNITS[name]}
-            for name, each in fit.maps.items()
+            {"name": name, "value": value, "error": _value(fit.errors.get(name), here.centre), "units": UNITS[name]}
+            for name, value in values.items()
         ]
         signal = "S0" if "R2starmap" in fit.maps else "Signal"
         parameters += [
-            {"name": f"{signal} {name}", "value": value(s0), "error": None, "units": ""} for name, s0 in fit.s0.items()
+            {"name": f"{signal} {name}", "value": _value(s0, here.centre), "error": None, "units": ""}
+            for name, s0 in fit.s0.items()
         ]
-        return {
-            "name": stored.name,
-            "times": times,
-            "contrasts": contrasts,
-            "parameters": parameters,
-            "notes": fit.notes,
-        }
+        return {"name": stored.name, **plot, "parameters": parameters, "notes": fit.notes}

@@ -1,4 +1,4 @@
-// The echoes behind the cursor, their fitted curves, and the maps' values.
+// The echoes or inversions behind the cursor, their fitted curves, and the maps' values.
 
 import { remembering } from "./api.js";
 import { cursorVoxel, toWorld } from "./geometry.js";
@@ -6,7 +6,7 @@ import { axis, line, plot } from "./plots.js";
 import { $, element, format, state } from "./state.js";
 
 const COLORS = ["#5cb0ff", "#ffa040", "#3ddc84", "#ff6bd6", "#ffe14f", "#c8d0da"];
-const NAMES = { R2starmap: "R2*", R1map: "R1", PDmap: "PD", M0map: "M0", MTRmap: "MTR", TB1map: "B1+" };
+const NAMES = { R2starmap: "R2*", R1map: "R1", T1map: "T1", PDmap: "PD", M0map: "M0", MTRmap: "MTR", TB1map: "B1+" };
 const askDecay = remembering("decay");
 let shown = null;
 const inMs = (seconds) => seconds.map((time) => 1000 * time);
@@ -26,7 +26,7 @@ export async function showDecay() {
   const fit = await askDecay({ image: state.image.id, point: toWorld(state.image, cursorVoxel()) });
   const traces = fit.contrasts.flatMap(({ name, echoTimes, echoes, curve }, n) => {
     const color = COLORS[n % COLORS.length];
-    const hovertemplate = "%{y:.5~g} at %{x:.3~g} ms";
+    const hovertemplate = "%{y:.5~g} at %{x:.4~g} ms";
     return [
       line(inMs(fit.times), curve, color, { name, showlegend: !echoes.length, hoverinfo: "skip" }),
       {
@@ -43,8 +43,9 @@ export async function showDecay() {
   const key = fit.contrasts.map(({ name }, n) =>
     element("b", { style: `color: ${COLORS[n % COLORS.length]}` }, `${name} `),
   );
-  $("decay-caption").replaceChildren(...key, `of ${fit.name}: corrected echoes (points) and fitted decay (lines)`);
+  const caption = fit.caption ?? "corrected echoes (points) and fitted decay (lines)";
+  $("decay-caption").replaceChildren(...key, `of ${fit.name}: ${caption}`);
   $("parameters").replaceChildren(...fit.parameters.map(parameterRow));
   $("fit-notes").textContent = fit.notes.join(" ");
-  await plot("decay", traces, { xaxis: axis("Echo time (ms)"), yaxis: axis("Signal") }, false);
+  await plot("decay", traces, { xaxis: axis(fit.axis ?? "Echo time (ms)"), yaxis: axis("Signal") }, false);
 }

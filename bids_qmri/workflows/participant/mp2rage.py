@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_qmri.anatomy.normalise import NoBrainError
 from bids_qmri.anatomy.segment import Segmentation
+from bids_qmri.dataset.fits import BLOCK_NAMES
 from bids_qmri.dataset.jobs import Mp2rageJob
 from bids_qmri.dataset.loading import load_volumes
 from bids_qmri.errors import InputError
@@ -31,7 +32,6 @@ from bids_qmri.workflows.participant.transmit import transmit_field
 from bids_qmri.workflows.participant.two_blocks import BlockImages, load_blocks, signed_by_phase, signed_by_uniform
 from bids_qmri.workflows.tissues import segment_maps
 
-BLOCK_NAMES = ("inv1", "inv2")
 USE_UNIFORM = (
     'Add the scanner\'s UNIT1, and leave the phase out by --bids-filter-file with {"mp2rage": {"part": "mag"}}.'
 )
@@ -105,7 +105,7 @@ def _measure(job: Mp2rageJob, settings: Settings, findings: Findings) -> _Measur
             _to_first_echo_time(pair, job.scans.echo_gap, result.maps["R2starmap"], findings)
         noise = mp2rage.noise_in_quadrature(quadrature, signal)
         return _Measured(pair, head, noise, "the local scatter of the phase between the inversions", result)
-    pair = signed_by_uniform(job.uniform, first, second, findings)
+    pair = signed_by_uniform(job.scans, job.uniform, first, second, findings)
     if air := findings.measures.noise_floor.get(BLOCK_NAMES[1]):
         return _Measured(pair, head, air.sd, "the air", result)
     rough = mp2rage.noise_from_roughness(pair, signal)

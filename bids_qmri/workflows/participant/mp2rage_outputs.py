@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bids_qmri.dataset.derivatives import Writer, provenance, source_uri
+from bids_qmri.dataset.fits import BLOCK_NAMES
 from bids_qmri.dataset.jobs import Mp2rageJob
 from bids_qmri.dataset.sidecars import Volume
 from bids_qmri.dataset.two_blocks import Readout
@@ -13,7 +14,7 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction
 from bids_qmri.quality.two_blocks import UNIFORM_TOP
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant.mp2rage import BLOCK_NAMES, Mp2rageMaps
+from bids_qmri.workflows.participant.mp2rage import Mp2rageMaps
 from bids_qmri.workflows.participant.outputs import TRANSMIT_CORRECTIONS, correction_keys, write_transmit
 
 MARQUES = "Marques et al. 2010, NeuroImage 49:1271"

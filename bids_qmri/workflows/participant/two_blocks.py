@@ -1,5 +1,6 @@
 """The images of an MP2RAGE or a SA2RAGE: read, checked, and given their sign."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from bids_qmri.dataset.two_blocks import BlockScans, Readout
 from bids_qmri.errors import InputError
 from bids_qmri.fields.static import frequency_between, phase_in_radians
 from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.nifti import read_grid
 from bids_qmri.imaging.resample import resample
 from bids_qmri.mapping.mp2rage import SignedPair
 from bids_qmri.models.mp2rage import angle_of_uniform
@@ -29,46 +31,53 @@ class BlockImages:
     phases: list[FloatArray]
 
 
-def _on_grid(image: Image, grid: Grid, source: Volume) -> Image:
-    """An image of the same acquisition, whose axes may be stored in another order. Nothing is interpolated."""
-    if image.grid.matches(grid):
-        return image
-    steps = np.linalg.inv(grid.affine) @ image.affine
-    if sorted(image.grid.shape) != sorted(grid.shape) or abs(steps - np.rint(steps)).max() > SAME_PLACE_VOXELS:
-        raise InputError(
-            f"{source} does not lie on the grid of the first inversion, although they are one acquisition. Check that "
-            "they belong together, and use the images as the scanner wrote them."
-        )
-    return resample(image, grid, order=0)
+def _refuse_other_grids(volumes: Sequence[Volume]) -> None:
+    """The images of one acquisition share their voxels, though their axes may be stored in another order."""
+    grid = read_grid(volumes[0].file.path)
+    for volume in volumes[1:]:
+        own = read_grid(volume.file.path)
+        steps = np.linalg.inv(grid.affine) @ own.affine
+        if sorted(own.shape) != sorted(grid.shape) or abs(steps - np.rint(steps)).max() > SAME_PLACE_VOXELS:
+            raise InputError(
+                f"{volume} does not lie on the grid of {volumes[0]}, although they are one acquisition. Check that "
+                "they belong together, and use the images as the scanner wrote them."
+            )
 
 
-def _load_block(readout: Readout, with_phase: bool, grid: Grid | None, findings: Findings) -> BlockImages:
-    signals = load_signals(readout.sizes, findings, may_be_signed=readout.is_cartesian)
-    stack = _on_grid(signals.stack, grid or signals.stack.grid, readout.volumes[0])
+def _uninterpolated(volumes: Sequence[Volume], grid: Grid) -> list[Image]:
+    return [resample(image, grid, order=0) for image in load_volumes(volumes)]
+
+
+def _block(readout: Readout, both: Signals, own: slice, with_phase: bool) -> BlockImages:
+    """A block out of the signals of both, of which the volumes `own` are its own."""
+    stack = both.stack.with_data(np.ascontiguousarray(both.stack.data[..., own]))
+    clipping = Clipping(both.clipping.ceilings[own], both.clipping.share)
     if readout.is_cartesian:
-        signals.clipping.leave_out(stack.data)
+        clipping.leave_out(stack.data)
         real, imaginary = np.split(stack.data, 2, -1)
         unclipped = Clipping(np.full(real.shape[3], np.inf, np.float32), 0.0)
         phases = [np.arctan2(imaginary[..., n], real[..., n]) for n in range(min(real.shape[3], 2))]
         return BlockImages(Signals(stack.with_data(np.hypot(real, imaginary)), unclipped), phases)
     partners = readout.partners if with_phase else ()
     phases = [
-        phase_in_radians(_on_grid(image, stack.grid, volume), str(volume)).data
-        for image, volume in zip(load_volumes(partners), partners, strict=True)
+        phase_in_radians(image, str(volume)).data
+        for image, volume in zip(_uninterpolated(partners, stack.grid), partners, strict=True)
     ]
-    return BlockImages(Signals(stack, signals.clipping), phases)
+    return BlockImages(Signals(stack, clipping), phases)
 
 
 def load_blocks(scans: BlockScans, findings: Findings) -> tuple[BlockImages, BlockImages]:
     """Both blocks on the grid of the first."""
-    first = _load_block(scans.first, scans.has_phase, None, findings)
-    return first, _load_block(scans.second, scans.has_phase, first.signals.stack.grid, findings)
+    _refuse_other_grids(scans.volumes)
+    both = load_signals([*scans.first.sizes, *scans.second.sizes], findings, may_be_signed=scans.first.is_cartesian)
+    count = len(scans.first.sizes)
+    first = _block(scans.first, both, slice(count), scans.has_phase)
+    return first, _block(scans.second, both, slice(count, None), scans.has_phase)
 
 
 def magnitudes(first: BlockImages, second: BlockImages) -> SignedPair:
     """The first echoes without any sign, and NaN where they are clipped."""
-    early, late = (each.signals.unclipped(0) for each in (first, second))
-    return SignedPair(early, late)
+    return SignedPair(first.signals.unclipped(0), second.signals.unclipped(0))
 
 
 def signed_by_phase(
@@ -89,12 +98,15 @@ def signed_by_phase(
     return sizes, sizes.first.with_data(quadrature)
 
 
-def signed_by_uniform(volume: Volume, first: BlockImages, second: BlockImages, findings: Findings) -> SignedPair:
+def signed_by_uniform(
+    scans: BlockScans, volume: Volume, first: BlockImages, second: BlockImages, findings: Findings
+) -> SignedPair:
     """The pair that has the ratio of the scanner's uniform image, and the amplitude of the magnitudes."""
     like = first.signals.unclipped(0)
     early, late = like.data, second.signals.volume(0).data
-    (stored,) = load_volumes([volume])
-    uniform = checks.uniform_values(_on_grid(stored, like.grid, volume).data, str(volume))
+    _refuse_other_grids([scans.first.volumes[0], volume])
+    (stored,) = _uninterpolated([volume], like.grid)
+    uniform = checks.uniform_values(stored.data, str(volume))
     checks.refuse_denoised(uniform, late, str(volume))
     scale = checks.magnitude_scale(uniform, early, second.signals.unclipped(0).data, str(volume))
     findings.warn(*scale.notes)
