@@ -16,7 +16,7 @@ from typing import Any
 from bids_qmri.aliases import moved_names
 from bids_qmri.errors import InputError
 
-__getattr__: Callable[[str], Any] = moved_names(read_table="tables")
+__getattr__ = moved_names(read_table="tables")
 log = logging.getLogger(__name__)
 MAX_TEXT_BYTES = 64 << 20
 MAX_SETTINGS_BYTES = 1 << 20  # settings are typed by hand, and every entry is matched against every file

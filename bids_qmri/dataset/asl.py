@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.plain import Sidecar, inherited
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_table
 from bids_qmri.settings.series import AslSettings
+from bids_qmri.tables import read_table
 
 log = logging.getLogger(__name__)
 VOLUME_TYPES = ("control", "label", "m0scan", "deltam", "cbf", "norf", "n/a")

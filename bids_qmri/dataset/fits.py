@@ -8,9 +8,9 @@ from urllib.parse import unquote, urlparse
 import numpy as np
 
 from bids_qmri.dataset.names import CARRIED_ENTITIES, IMAGE_EXTENSIONS, Entities, parse_name, stem, with_acquisition
-from bids_qmri.dataset.plain import MAX_DEPTH, Sidecar, beside
+from bids_qmri.dataset.plain import MAX_DEPTH, Sidecar
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_json
+from bids_qmri.files import beside, read_json
 from bids_qmri.models.mp2rage import Block, TwoBlocks
 
 FITTED_MAPS = ("R2starmap", "R1map", "PDmap", "M0map", "MTsat", "MTRmap")

@@ -10,14 +10,14 @@ from bids_qmri.dicom.header import Header
 from bids_qmri.dicom.parameters import standard_values
 from bids_qmri.dicom.series import Export, Series
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_json
+from bids_qmri.files import beside, read_json
 from bids_qmri.imaging.nifti import read_image
 
 IMAGE_ENDINGS = (".nii", ".nii.gz", ".img")
 
 
 def sidecar_path(image: Path) -> Path:
-    return (image.with_suffix("") if image.suffix == ".gz" else image).with_suffix(".json")
+    return beside(image, ".json")
 
 
 def toolbox_header(metadata: Mapping[str, Any]) -> Header | None:

@@ -13,9 +13,10 @@ from bids_qmri.dataset.names import parse_name
 from bids_qmri.dicom.anonymise import Anonymiser
 from bids_qmri.dicom.embedded import copy_image
 from bids_qmri.errors import InputError
-from bids_qmri.files import MISSING, PARTIAL_PREFIX, atomic_path, read_table, write_json, write_table, write_text
+from bids_qmri.files import MISSING, PARTIAL_PREFIX, atomic_path, write_json, write_table, write_text
 from bids_qmri.importing.layout import Entry
 from bids_qmri.parallel import map_threads
+from bids_qmri.tables import read_table
 
 HEADER_KEY = "DicomHeader"
 COLUMNS = {

@@ -15,9 +15,10 @@ import pytest
 from bids_qmri.cli.main import main
 from bids_qmri.dicom import convert
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_json, read_table
+from bids_qmri.files import read_json
 from bids_qmri.importing.run import import_dicom
 from bids_qmri.settings.importing import ImportSettings
+from bids_qmri.tables import read_table
 from tests.dicom.scanner import B1, CONTRASTS, DENSITY, R1, SHAPE, Visit
 
 QUICK = ["participant", "--maps-only", "--no-coregistration", "--skip-bids-validation"]

@@ -10,6 +10,7 @@ from pydicom import uid
 
 from bids_qmri.cli.main import main
 from bids_qmri.files import read_json
+from tests import studies
 from tests.dicom.vendors import MPM, SIZE, SLICES, VENDORS, Scanner, compress, enhanced
 from tests.importing.test_importing import assert_valid, everything_in
 
@@ -303,7 +304,13 @@ def test_phase_joins_its_scan(scanner, run):
     )
 
 
-def test_the_scanners_own_b1_map(scanner, run):
+def planned(outcome, capsys):
+    """What `participant` would do with an import."""
+    assert studies.run(outcome.folder, outcome.folder.with_name("out"), "participant", "--dry-run") == 0
+    return capsys.readouterr().out
+
+
+def test_the_scanners_own_b1_map(scanner, run, capsys):
     scaled = {"RescaleSlope": 0.05, "RescaleIntercept": 0, "scale_slope": 3}  # floating-point values would be 700
     images = [{"value": 9}, {"value": 2100, "ImageType": ["ORIGINAL", "PRIMARY", "M_B1", "M", "B1"], **scaled}]
     number = scanner.scan("field", images, EchoTime=1, RepetitionTime=30, FlipAngle=60, voxel=5.0)
@@ -315,6 +322,7 @@ def test_the_scanners_own_b1_map(scanner, run):
     assert outcome.sidecar("TB1map")["Units"] == "percent" and len(outcome.sidecar("TB1map")["IntendedFor"]) == 3
     if scanner.vendor == "philips":
         assert_valid(outcome.folder)
+    assert "registered through sub-01_magnitude.nii.gz" in planned(outcome, capsys)
 
 
 def test_relaxometry_in_other_layouts(run):

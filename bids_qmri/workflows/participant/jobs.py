@@ -87,7 +87,7 @@ def _series(job: SeriesJob, out: Path, settings: Settings, writer: Writer, findi
     from bids_qmri.workflows.participant.series import fit_series
 
     with step(f"{job.name}: fitting"):
-        fit_series(job, writer, findings)
+        fit_series(job, writer, findings, settings)
 
 
 @run_job.register
