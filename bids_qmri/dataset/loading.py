@@ -9,6 +9,7 @@ import numpy as np
 from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.sidecars import REMEDY, Volume
 from bids_qmri.errors import InputError
+from bids_qmri.imaging.compact import interleaved, read_compact
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import load_header, placement_warning, read_grid, read_image
 from bids_qmri.imaging.resample import resample
@@ -75,7 +76,7 @@ def load_stack(volumes: Sequence[Volume]) -> Image:
     return images[0].with_data(_stacked(_on_one_grid(images)))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Signals:
     """A checked stack (x, y, z, volume) that still holds its clipped values."""
 
@@ -87,6 +88,7 @@ class Signals:
 
     def remove(self, floor: NoiseFloor) -> None:
         """Take a noise floor out, in place. Clipped values stay at their ceiling, by which they are known."""
+        self.stack = self.stack.with_data(self.stack.data.astype(np.float32, copy=False))
         clipped = self.clipping.where(self.stack.data) if self.clipping else None
         floor.remove_from(self.stack)
         if clipped is not None:
@@ -98,10 +100,19 @@ class Signals:
         return image.with_data(np.where(image.data >= self.clipping.ceilings[index], np.float32(np.nan), image.data))
 
 
-def load_signals(volumes: Sequence[Volume], findings: Findings, may_be_signed: bool = False) -> Signals:
-    """The volumes of one acquisition whose values are to be fitted, with every check on their voxels made."""
-    images, names = load_volumes(volumes), [str(volume) for volume in volumes]
-    arrays = _on_one_grid(images)
+def load_signals(
+    volumes: Sequence[Volume], findings: Findings, may_be_signed: bool = False, compact: bool = False
+) -> Signals:
+    """The volumes of one acquisition whose values are to be fitted, with every check on their voxels made.
+
+    With `compact`, the stack keeps the 16-bit integers of its files, if it has them and none is clipped.
+    """
+    names = [str(volume) for volume in volumes]
+    if stored := read_compact([volume.file.path for volume in volumes]) if compact else None:
+        arrays, affine = [volume.T for volume in stored[0]], stored[1].affine
+    else:
+        images = load_volumes(volumes)
+        arrays, affine = _on_one_grid(images), images[0].affine
     if not (abs(arrays[0]) > 0).any():
         raise InputError(f"{names[0]} has no signal. Convert the series again.")
     refuse_phase(arrays, names, may_be_signed)
@@ -112,4 +123,5 @@ def load_signals(volumes: Sequence[Volume], findings: Findings, may_be_signed: b
         findings.measures.clipped_share[PurePosixPath(clipped).name] = clipping.share
         findings.applied(Correction.CLIPPING, "values at the scanner's ceiling were left out")
         findings.ran(Step.CLIPPING)
-    return Signals(images[0].with_data(_stacked(arrays)), clipping)
+    stack = interleaved(stored[0]) if stored and not clipping else _stacked(arrays)
+    return Signals(Image(stack, affine), clipping)

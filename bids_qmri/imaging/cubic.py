@@ -36,8 +36,9 @@ def neighbours(index: int, count: int, stride: int) -> tuple[int, ...]:
 def weighted_sum(_: Any, data: Any, start: Any, offsets: Any, weights: Any, out: Any, target: Any) -> Any:
     """Sum 4 x 4 x 4 samples for the `LANES` channels from `start` on, into flat `out` from `target` on.
 
-    `offsets` and `weights` hold four values for each axis. The caller keeps all lanes within both arrays. This is
-    written as vector instructions, since the compiler does not vectorise a loop as short as one over the channels.
+    `data` is float32 or int16. `offsets` and `weights` hold four values per axis. The caller keeps all lanes within
+    both arrays. This is written as vector instructions, since the compiler does not vectorise a loop as short as one
+    over the channels.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -52,6 +53,9 @@ def weighted_sum(_: Any, data: Any, start: Any, offsets: Any, weights: Any, out:
             return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
 
         def total(axis: int, pointer: Any) -> Any:
+            if axis == 3 and isinstance(signature.args[0].dtype, types.Integer):
+                stored = ir.VectorType(pointer.type.pointee, LANES)
+                return builder.sitofp(builder.load(builder.bitcast(pointer, stored.as_pointer()), align=2), vector)
             if axis == 3:
                 return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
             pairs = zip(steps[axis], factors[axis], strict=True)

@@ -25,7 +25,8 @@ def shading(image: Image) -> Image:
 
 def flatten(image: Image) -> Image:
     """The image over its local level: about 1 in tissue and 0 in air. NaN stays NaN."""
-    return image.with_data(image.data / resample(shading(image), image.grid, fill=None).data)
+    level = resample(shading(image), image.grid, fill=None).data
+    return image.with_data(np.divide(image.data, level, out=level))
 
 
 def foreground(image: Image) -> np.ndarray:

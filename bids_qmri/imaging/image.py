@@ -1,9 +1,12 @@
 """Arrays placed in the world. World coordinates are RAS+ millimetres."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine, voxel_sizes
+
+THUMBNAIL_VOXELS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,18 @@ class Image:
 
     def cropped(self, box: tuple[slice, ...]) -> "Image":
         return Image(np.ascontiguousarray(self.data[box]), self.grid.cropped(box).affine)
+
+    def thinned(self, step: int) -> "Image":
+        """Every `step`-th voxel along each axis."""
+        return Image(np.ascontiguousarray(self.data[::step, ::step, ::step]), self.affine @ np.diag([step] * 3 + [1]))
+
+    def thumbnail(self) -> "Image":
+        """The image with few enough voxels to be kept for pictures and samples."""
+        return self.thinned(thumbnail_step(self.grid))
+
+
+def thumbnail_step(grid: Grid) -> int:
+    return math.ceil((math.prod(grid.shape) / THUMBNAIL_VOXELS) ** (1 / 3))
 
 
 def bounding_box(mask: np.ndarray, margin: int | np.ndarray = 0) -> tuple[slice, ...]:

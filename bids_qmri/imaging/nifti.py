@@ -20,6 +20,8 @@ from bids_qmri.parallel import kernel
 
 log = logging.getLogger(__name__)
 TILE = 8  # rows that are transposed together
+PLANES_PER_WRITE = 32  # the floats of two cache lines
+READ_BYTES = 1 << 20
 LEAST_TO_TILE = 1 << 20  # voxels; NumPy transposes smaller images fast enough
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
@@ -122,6 +124,20 @@ def _relaid(source: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return result
 
 
+def read_stored_into(path: Path, out: np.ndarray) -> np.dtype:
+    """Fill a C-ordered array with the bytes of a NIfTI file's voxels, and return their type."""
+    proxy = load_header(path).dataobj
+    with _naming_damage(path), igzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
+        stream.seek(proxy.offset)
+        target = out.reshape(-1).view(np.uint8).data
+        for start in range(0, len(target), READ_BYTES):
+            part = target[start : start + READ_BYTES]
+            if stream.readinto(part) < len(part):
+                raise EOFError("it ends before its last voxel")
+        stream.read(1)  # reaching the end verifies the checksum
+    return proxy.dtype
+
+
 def read_image(path: Path) -> Image:
     """Read a 3D or 4D image as C-ordered float32, with its scale slope applied. A 2D image becomes one slice."""
     image = load_header(path)
@@ -129,11 +145,9 @@ def read_image(path: Path) -> Image:
     with _naming_damage(path):
         if isinstance(image, nib.Nifti1Image) and path.suffix == ".gz":
             proxy: Any = image.dataobj
-            with igzip.open(path) as stream:
-                stream.seek(proxy.offset)
-                raw = stream.read(math.prod(shape) * proxy.dtype.itemsize)
-                stream.read(1)  # reaching the end verifies the checksum
-            data = _relaid(np.frombuffer(raw, proxy.dtype).reshape(shape, order="F"), np.float32)
+            stored = np.empty(shape[::-1], proxy.dtype)
+            read_stored_into(path, stored)
+            data = _relaid(stored.T, np.float32)
             if (proxy.slope, proxy.inter) != (1, 0):
                 data *= np.float32(proxy.slope)
                 data += np.float32(proxy.inter)
@@ -148,6 +162,34 @@ def read_volume(path: Path) -> Image:
     if image.data.ndim != 3:
         raise InputError(f"{path} holds {image.data.shape[3]} volumes where one is expected. Split it.")
     return image
+
+
+@kernel
+def _last_axis_first(source: np.ndarray, first: int, planes: np.ndarray) -> None:
+    """Copy the planes of (x, y, z) from z = `first` on to (z, y, x)."""
+    tile = np.empty((source.shape[0], len(planes)), np.float32)  # far-apart rows would evict each other from the cache
+    for y in range(source.shape[1]):
+        for x in range(source.shape[0]):
+            row, held = source[x, y, first : first + len(planes)], tile[x]
+            for z in range(len(row)):
+                held[z] = row[z]
+        for z in range(len(planes)):
+            target = planes[z, y]
+            for x in range(len(target)):
+                target[x] = tile[x, z]
+
+
+def _in_file_order(data: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """The voxels with the first axis fastest; those of a large map a few planes at a time, in one reused buffer."""
+    if data.ndim != 3 or data.size < LEAST_TO_TILE or dtype != np.float32:
+        yield np.array(data.T, dtype, order="C")
+        return
+    source = np.require(data, np.float32, ["C", "W"])
+    buffer = np.empty((PLANES_PER_WRITE, *data.shape[1::-1]), np.float32)
+    for first in range(0, data.shape[2], PLANES_PER_WRITE):
+        planes = buffer[: data.shape[2] - first]
+        _last_axis_first(source, first, planes)
+        yield planes
 
 
 def write_image(image: Image, path: Path, seconds_per_volume: float | None = None, space: str | None = None) -> None:
@@ -175,4 +217,5 @@ def write_image(image: Image, path: Path, seconds_per_volume: float | None = Non
         stream = igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else file
         with stream:
             stream.write(header.binaryblock + bytes(4))
-            stream.write(_relaid(data.T, dtype).reshape(-1).data.cast("B"))
+            for part in _in_file_order(data, dtype):
+                stream.write(part.reshape(-1).data.cast("B"))

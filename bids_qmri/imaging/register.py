@@ -3,6 +3,7 @@
 Transforms are 4x4 matrices from the fixed image's world to the moving image's.
 """
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,13 @@ from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
-from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.image import THUMBNAIL_VOXELS, Grid, Image
 from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.parallel import kernel
 
 LEAST_SLICES = 8
+MOST_VOXELS_ACROSS = 260  # finer images are registered at this resolution, to save time and memory
 
 
 @dataclass(frozen=True)
@@ -98,9 +100,11 @@ def _information(
 
 def _binned(values: np.ndarray, bins: int) -> np.ndarray:
     """Intensities scaled to 0 .. bins - 1, the extremes held at the ends."""
-    values = np.nan_to_num(values, posinf=0, neginf=0)
-    low, high = np.percentile(values.ravel()[:: max(1, values.size // 200_000) | 1], (0.2, 99.8))
-    return np.clip((values - low) * ((bins - 1) / ((high - low) or 1)), 0, bins - 1).astype(np.float32)
+    scaled = np.where(np.isfinite(values), values, 0).astype(np.float32, copy=False)
+    low, high = np.percentile(scaled.ravel()[:: max(1, scaled.size // 200_000) | 1], (0.2, 99.8))
+    scaled -= np.float32(low)
+    scaled *= np.float32((bins - 1) / ((high - low) or 1))
+    return np.clip(scaled, 0, bins - 1, out=scaled)
 
 
 def random_points(mask: Image, count: int) -> np.ndarray:
@@ -164,16 +168,25 @@ class Pyramid:
         self.grid = image.grid
         self.flat = flatten(image)
         self._levels: dict[float, Image] = {}
+        self._making = threading.RLock()
 
     def at(self, size: float) -> Image:
-        """With voxels of at least `size` mm, and a little smoothing so that interpolation treats all offsets alike."""
-        if size not in self._levels:
-            finer = [known for known in self._levels if known < 0.7 * size]
-            level = coarsen(self._levels[max(finer)] if finer else self.flat, size)
-            if level is self.flat:
-                level = weighted_smooth(level, np.ones((), np.float32), 1.2 * level.grid.voxel_size)
-            self._levels[size] = level
+        """With voxels of at least `size` mm, and a little smoothing so that interpolation treats all offsets alike.
+
+        Each level follows from the image alone, so it does not matter in which order threads ask for them.
+        """
+        with self._making:
+            if size not in self._levels:
+                halved = size / 2 > 1.9 * self.grid.voxel_size.max()
+                level = coarsen(self.at(size / 2) if halved else self.flat, size)
+                if level is self.flat:
+                    level = weighted_smooth(level, np.ones((), np.float32), 1.2 * level.grid.voxel_size)
+                self._levels[size] = level
         return self._levels[size]
+
+    def forget_levels(self) -> None:
+        """Free the levels that are too large to keep."""
+        self._levels = {size: level for size, level in self._levels.items() if level.data.size < THUMBNAIL_VOXELS}
 
     def overview(self) -> Image:
         """A level of some 30 to 60 voxels along the longest side."""
@@ -200,8 +213,8 @@ def can_register(*grids: Grid) -> bool:
 def register_rigid(fixed: Image | Pyramid, moving: Image | Pyramid, start: np.ndarray | None = None) -> Alignment:
     """Align two magnitude images of one object, of any contrasts and resolutions, starting from their headers."""
     fixed, moving = (each if isinstance(each, Pyramid) else Pyramid(each) for each in (fixed, moving))
-    finest = float(max(np.median(each.grid.voxel_size) for each in (fixed, moving)))
     extent = min((each.grid.voxel_size * each.grid.shape).max() for each in (fixed, moving))
+    finest = float(max(extent / MOST_VOXELS_ACROSS, *(np.median(each.grid.voxel_size) for each in (fixed, moving))))
     sizes = [finest * 2**n for n in range(5) if n == 0 or finest * 2**n <= extent / 28]
     levels = [(fixed.at(size), moving.at(size)) for size in sizes][::-1]
     region = levels[0][0].with_data(ndimage.binary_dilation(levels[0][0].data > SIGNAL_SHARE))

@@ -1,5 +1,6 @@
 """Interpolation. A transform maps points of the target's world to the source's world."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -43,7 +44,7 @@ def _interpolate(
             dx, dy = np.uint64((u > 0) * ny * nz * channels), np.uint64((v > 0) * nz * channels)
             for channel in range(np.uint64(channels)):
                 near = corner + np.uint64(channel)
-                p, q, r, s = flat[near], flat[near + dy], flat[near + dx], flat[near + dx + dy]
+                p, q, r, s = f32(flat[near]), f32(flat[near + dy]), f32(flat[near + dx]), f32(flat[near + dx + dy])
                 p += w * (flat[near + dz] - p)
                 q += w * (flat[near + dy + dz] - q)
                 r += w * (flat[near + dx + dz] - r)
@@ -71,7 +72,9 @@ def _interpolate(
 
 
 def _channels_last(image: Image) -> np.ndarray:
-    return np.ascontiguousarray(image.data, np.float32).reshape(*image.data.shape[:3], -1)
+    """The values as the kernel takes them. Stacks of 16-bit integers are not converted, to save memory."""
+    compact = image.data.dtype == np.int16 and image.data.ndim == 4
+    return np.ascontiguousarray(image.data, None if compact else np.float32).reshape(*image.data.shape[:3], -1)
 
 
 def sample(image: Image, points: np.ndarray, order: Order = 1, fill: float | None = np.nan) -> np.ndarray:
@@ -102,6 +105,42 @@ def _apply_per_axis(data: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     return out
 
 
+def _voxel_mapping(source: Grid, grid: Grid, transform: np.ndarray | None) -> tuple[np.ndarray, tuple[slice, ...]]:
+    """The matrix from the voxels of `grid` to those of `source`; and, if they coincide, the box that `grid` is."""
+    target = grid.affine if transform is None else transform @ grid.affine
+    matrix = np.linalg.inv(source.affine) @ target
+    corner = np.rint(matrix[:3, 3]).astype(int)
+    box = tuple(slice(start, start + count) for start, count in zip(corner, grid.shape, strict=True))
+    within = corner.min() >= 0 and (corner + grid.shape <= source.shape).all()
+    return matrix, box if within and source.cropped(box).matches(Grid(grid.shape, target)) else ()
+
+
+@dataclass(frozen=True)
+class Voxels:
+    """Some voxels of a grid, by their flat indices and by their coordinates (n, 3)."""
+
+    grid: Grid
+    flat: np.ndarray
+    coordinates: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Grid, mask: np.ndarray | None = None) -> "Voxels":
+        chosen = np.ones(grid.shape, bool) if mask is None else mask
+        return cls(grid, np.flatnonzero(chosen), np.argwhere(chosen).astype(np.float32, order="C"))
+
+    def values(
+        self, image: Image, transform: np.ndarray | None = None, order: Order = 1, fill: float | None = np.nan
+    ) -> np.ndarray:
+        """What `resample` would give at these voxels, as (n,) or (n, channels)."""
+        matrix, box = _voxel_mapping(image.grid, self.grid, transform)
+        if box:
+            return image.data[box].reshape(-1, *image.data.shape[3:]).take(self.flat, 0).astype(np.float32, copy=False)
+        data = _channels_last(image)
+        out = np.empty((len(self.flat), data.shape[3]), np.float32)
+        _interpolate(data, self.coordinates, matrix, order, float(fill or 0), fill is None, out)
+        return out.reshape(len(out), *image.data.shape[3:])
+
+
 def resample(
     image: Image, grid: Grid, transform: np.ndarray | None = None, order: Order = 1, fill: float | None = np.nan
 ) -> Image:
@@ -109,12 +148,8 @@ def resample(
 
     Where the voxels coincide nothing is interpolated, and the result may share the image's array.
     """
-    target = grid.affine if transform is None else transform @ grid.affine
-    matrix = np.linalg.inv(image.affine) @ target
-    corner = np.rint(matrix[:3, 3]).astype(int)
-    box = tuple(slice(start, start + count) for start, count in zip(corner, grid.shape, strict=True))
-    within = corner.min() >= 0 and (corner + grid.shape <= image.grid.shape).all()
-    if within and image.grid.cropped(box).matches(Grid(grid.shape, target)):
+    matrix, box = _voxel_mapping(image.grid, grid, transform)
+    if box:
         return Image(np.ascontiguousarray(image.data[box], np.float32), grid.affine)
     aligned = abs(matrix[:3, :3] - np.diag(matrix.diagonal()[:3])).max() < 1e-9
     if aligned and order == 1 and fill is None and image.data.ndim == 3 and np.isfinite(image.data).all():

@@ -67,10 +67,26 @@ def smooth(image: Image, fwhm: Width) -> Image:
     return image.with_data(gaussian(np.where(np.isfinite(image.data), image.data, 0), sigma))
 
 
+def _even_mean(data: np.ndarray, sigma: Width) -> np.ndarray:
+    """The local mean with equal weights, whose sum is a product of one factor for each axis."""
+    result = gaussian(data, sigma)
+    result = result.copy() if result is data else result
+    first, second, third = (
+        gaussian(np.ones([count if axis == n else 1 for n in range(3)], np.float32), sigma)
+        for axis, count in enumerate(data.shape)
+    )
+    result *= 1 / first
+    result *= 1 / (second * third)
+    return result
+
+
 def weighted_smooth(image: Image, weight: np.ndarray, fwhm: Width, least_weight: float = 1e-6) -> Image:
     """The local weighted mean of the finite voxels; NaN where the smoothed weight is not above `least_weight`."""
-    weight = np.where(np.isfinite(image.data), weight, 0).astype(np.float32)
+    sigma = np.asarray(fwhm) / FWHM_PER_SIGMA / image.grid.voxel_size
+    known = np.isfinite(image.data)
+    if np.ndim(weight) == 0 and weight == 1 and least_weight < 0.01 and image.data.ndim == 3 and known.all():
+        return image.with_data(_even_mean(image.data, sigma))
+    weight = np.where(known, weight, 0).astype(np.float32, copy=False)
     with np.errstate(invalid="ignore", divide="ignore"):
-        sigma = np.asarray(fwhm) / FWHM_PER_SIGMA / image.grid.voxel_size
         total, share = gaussian(np.where(weight != 0, image.data * weight, 0), sigma), gaussian(weight, sigma)
         return image.with_data(np.where(share > least_weight, total / share, np.float32(np.nan)))

@@ -14,12 +14,13 @@ from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.morphology import erode, fill_holes
 from bids_qmri.imaging.register import Pyramid, random_points
-from bids_qmri.imaging.resample import coarsen, resample, sample
+from bids_qmri.imaging.resample import Voxels, coarsen, resample, sample
 from bids_qmri.imaging.smooth import FWHM_PER_SIGMA, weighted_smooth
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.mapping.scans import NOISE_SAMPLE_VOXELS, Scan
 from bids_qmri.models.decay import decay_errors, fit_decay
 from bids_qmri.models.disturbed import Disturbance
+from bids_qmri.parallel import map_threads
 
 VOXEL_MM = 3.0
 PATCH_FWHM_MM = 6.0  # the scale on which the contrasts are compared
@@ -40,8 +41,8 @@ class DisturbedScan:
 
     fields: Image
 
-    def on(self, grid: Grid) -> Disturbance:
-        return Disturbance(*resample(self.fields, grid, fill=None).data.reshape(-1, 3).T)
+    def at(self, voxels: Voxels) -> Disturbance:
+        return Disturbance(*voxels.values(self.fields, fill=None).T)
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,11 @@ def _kept_noise(grid: Grid) -> float:
 
 def _error_variances(patches: Sequence[FloatArray], like: Image, tissue: Mask) -> list[FloatArray]:
     """Each contrast's regional error variance, noise included."""
+    filled = coarsen(like.with_data(tissue.astype(np.float32)), REGION_FWHM_MM / 3)
 
     def regional(values: FloatArray) -> FloatArray:
-        return smooth_and_extend(like.with_data(values), tissue, REGION_FWHM_MM).data
+        cells = coarsen(like.with_data(np.where(tissue, values, np.nan)), REGION_FWHM_MM / 3)
+        return resample(smooth_and_extend(cells, filled.data, REGION_FWHM_MM), like.grid, fill=None).data
 
     references = list(patches) if len(patches) > 2 else [*patches, regional(np.mean(patches, 0))]
     variances = []
@@ -110,7 +113,7 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
         held = image.with_data(image.data.clip((2 - WILD_R2STAR) * typical, WILD_R2STAR * typical))
         return resample(coarsen(held, VOXEL_MM), level.grid).data
 
-    rates = np.array([coarse(own_r2star[name]) for name in names])
+    rates = np.array(map_threads(coarse, [own_r2star[name] for name in names]))
     tissue = erode(solid) & (np.median(rates, 0) < WILD_R2STAR / 2 * typical)
     core &= tissue
     if core.sum() < LEAST_VOXELS:

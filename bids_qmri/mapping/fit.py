@@ -1,19 +1,22 @@
 """The scans of a collection fitted slab by slab, so that no whole resampled echo is ever held."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from bids_qmri.arrays import FloatArray
-from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.arrays import FloatArray, Mask
+from bids_qmri.imaging.image import Grid, Image, thumbnail_step
+from bids_qmri.imaging.resample import Voxels
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.mapping.agreement import DisturbedScan
 from bids_qmri.mapping.scans import Scan
 from bids_qmri.models.decay import fit_decay
 from bids_qmri.models.fitted import FittedMaps
-from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, collect_chunks, fit_voxels
-from bids_qmri.parallel import map_chunks
+from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, fit_voxels
+from bids_qmri.parallel import map_chunks, map_threads
 
+LARGE_FIT_VOXELS, STAGES_OF_LARGE_FITS = 15_000_000, 4
 TISSUE_R1 = (0.15, 5.0)  # 1/s, from CSF to fat
 
 
@@ -25,26 +28,66 @@ def _planes_per_chunk(grid: Grid) -> int:
     return max(1, VOXELS_PER_CHUNK // (grid.shape[1] * grid.shape[2]))
 
 
+def _empty(grid: Grid, step: int = 1) -> Image:
+    shape = [-(-count // step) for count in grid.shape]
+    return Image(np.empty(shape, np.float32), grid.affine @ np.diag([step, step, step, 1]))
+
+
 def fit_scans(
-    scans: Sequence[Scan], b1: Image | None, options: FitOptions, disturbed: Mapping[str, DisturbedScan] | None = None
+    scans: list[Scan],
+    b1: Image | None,
+    options: FitOptions,
+    disturbed: Mapping[str, DisturbedScan] | None = None,
+    wanted: Mask | None = None,
+    use_up: bool = False,
 ) -> FittedMaps[Image]:
-    """The maps on the grid of the first scan, on which `b1` lies too. The `disturbed` contrasts are weighted down."""
+    """The maps on the grid of the first scan; NaN beyond the voxels `wanted`. `b1` lies anywhere in the maps' world.
+
+    The `disturbed` contrasts are weighted down. The residuals of a large grid come thinned. With `use_up`, `scans` is
+    changed so that a large collection's echoes go as its maps grow.
+    """
     grid = scans[0].echoes.grid
     protocol = [scan.weighting for scan in scans]
     names = [contrast.name for contrast in protocol]
+    step = thumbnail_step(grid)
 
-    def fit_slab(start: int, stop: int) -> FittedMaps[FloatArray]:
-        slab = _slab(grid, start, stop)
-        echoes, noise = zip(*(scan.corrected(slab) for scan in scans), strict=True)
-        local_b1 = b1.data[start:stop].ravel() if b1 else 1.0
-        least_noise = None if noise[0] is None else np.stack(noise)
-        weights = {names.index(name): scan.on(slab) for name, scan in (disturbed or {}).items()}
-        fitted = fit_voxels(
-            np.concatenate(echoes), protocol, local_b1, options, least_noise_sd=least_noise, disturbances=weights
+    def fit_voxels_of(voxels: Voxels) -> FittedMaps[FloatArray]:
+        echoes, noise = zip(*(scan.corrected_at(voxels) for scan in scans), strict=True)
+        return fit_voxels(
+            np.concatenate(echoes),
+            protocol,
+            voxels.values(b1, fill=None) if b1 else 1.0,
+            options,
+            least_noise_sd=None if noise[0] is None else np.stack(noise),
+            disturbances={names.index(name): scan.at(voxels) for name, scan in (disturbed or {}).items()},
         )
-        return fitted.apply(lambda values: values.reshape(slab.shape))
 
-    return collect_chunks(fit_slab, grid.shape[0], _planes_per_chunk(grid)).apply(lambda data: Image(data, grid.affine))
+    whole = fit_voxels_of(Voxels.of(grid.cropped((slice(0, 1),) * 3))).apply(lambda _: _empty(grid))
+    result = FittedMaps(whole.maps, whole.errors, whole.s0, {name: _empty(grid, step) for name in whole.residuals})
+    del whole
+
+    def fit_slab(planes: range) -> None:
+        slab = _slab(grid, planes.start, planes.stop)
+        voxels = Voxels.of(slab, None if wanted is None else wanted[planes.start : planes.stop])
+        fitted = fit_voxels_of(voxels)
+        for name, image in result.items():
+            thinned = image.data.shape != grid.shape
+            values = np.empty(slab.shape, np.float32) if thinned else image.data[planes.start : planes.stop]
+            values.fill(np.nan)
+            values.reshape(-1)[voxels.flat] = fitted[name]
+            if thinned:
+                kept = values[-planes.start % step :: step, ::step, ::step]
+                image.data[-(-planes.start // step) :][: len(kept)] = kept
+
+    size = _planes_per_chunk(grid)
+    slabs = [range(start, min(start + size, grid.shape[0])) for start in range(0, grid.shape[0], size)]
+    stages = STAGES_OF_LARGE_FITS if use_up and math.prod(grid.shape) > LARGE_FIT_VOXELS else 1
+    for stage in np.array_split(np.arange(len(slabs)), stages):
+        map_threads(fit_slab, [slabs[index] for index in stage])
+        if len(stage) and (done := slabs[stage[-1]].stop) < grid.shape[0]:
+            for index in range(len(scans)):
+                scans[index] = scans[index].needed_for(_slab(grid, done, grid.shape[0]))
+    return result
 
 
 def rough_r1(scans: Sequence[Scan], b1: Image) -> Image:

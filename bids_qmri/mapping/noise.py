@@ -17,7 +17,7 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.models.noise_floor import as_one_channel, fit_t2_above_floor
 from bids_qmri.models.relaxometry import RelaxationFit
-from bids_qmri.parallel import map_chunks
+from bids_qmri.parallel import map_chunks, map_threads
 
 MOST_SAMPLE_VOXELS = 600_000
 CELL_VOXELS = (40, 220)  # the fewest and the most of a cell, between which there are to be about this many cells:
@@ -107,7 +107,7 @@ class _Cells:
         counts = sampled // edge
         part = stack.data[tuple(slice(0, n * e * s, s) for n, e, s in zip(counts, edge, step, strict=True))]
         blocks = part.reshape(*np.column_stack([counts, edge]).ravel(), -1).transpose(0, 2, 4, 1, 3, 5, 6)
-        values = np.nan_to_num(blocks.reshape(counts.prod(), edge.prod(), -1))
+        values = np.nan_to_num(blocks.astype(np.float32, order="C").reshape(counts.prod(), edge.prod(), -1), copy=False)
         scale = float(values.max()) or 1.0
         affine = stack.affine @ np.diag([*(edge * step), 1])
         affine[:3, 3] += stack.affine[:3, :3] @ ((edge - 1) * step / 2)
@@ -234,8 +234,8 @@ def measure_floors(
     With `echo_times`, the residuals show how it varies over the tissue. Those of `spoiled` gradient echoes may raise it
     above the air's; those of spin echoes, which hold stimulated echoes too, may only lower it.
     """
-    cells = [_Cells.of(stack) for stack in stacks]
-    found = [_measure_air(each) for each in cells]
+    cells = map_threads(_Cells.of, stacks)
+    found = map_threads(_measure_air, cells)
     airs = [each for each in found if isinstance(each, _Air)]
     reasons = [each for each in found if isinstance(each, Unmeasured)]
     if not airs or Unmeasured.MASKED in reasons:
@@ -249,7 +249,7 @@ def measure_floors(
     ):
         return reasons[0]
     floors = [floor if floor and floor.channels < ONE_CHANNEL * typical.channels else typical for floor in own]
-    variances = [_residual_variance(*each) for each in zip(cells, echo_times, floors, strict=False)]
+    variances = map_threads(lambda each: _residual_variance(*each), zip(cells, echo_times, floors, strict=False))
     ratios = [
         each.with_data(each.data / floor.variance) for each, floor in zip(variances, floors, strict=False) if each
     ]

@@ -59,8 +59,9 @@ def _roughness_sd(signal: Image, inside: Mask, correlation: FloatArray) -> Float
 
 
 def _correlation(scan: Scan, grid: Grid) -> FloatArray:
-    placed = Grid(grid.shape, scan.transform @ grid.affine)
-    return np.array([1.0, 0, 0, 0]) if placed.matches(scan.echoes.grid) else _interpolated_correlation()
+    """White noise stays white only where the scan's voxels are those of the maps."""
+    voxels = np.linalg.inv(scan.echoes.affine) @ scan.transform @ grid.affine
+    return np.array([1.0, 0, 0, 0]) if np.allclose(voxels, np.rint(voxels), atol=1e-3) else _interpolated_correlation()
 
 
 def _restore_tissue_means(r2star: FloatArray, before: FloatArray, tissue: FloatArray, inside: Mask) -> None:
@@ -110,7 +111,10 @@ def regularise_fit(
         for scan, signal, correlation in zip(scans, channels, correlations, strict=True):
             if residual := fitted.residuals.get(scan.weighting.name):
                 gain = 1 / resample(scan.sensitivity, like.grid, fill=None).data if scan.sensitivity else None
-                noise.append(_smooth_noise(residual.cropped(box), inside, gain) / np.sqrt(scan.weighting.echo_count))
+                noise.append(
+                    _smooth_noise(resample(residual, like.grid, order=0, fill=None), inside, gain)
+                    / np.sqrt(scan.weighting.echo_count)
+                )
             else:
                 noise.append(_roughness_sd(like.with_data(signal), inside, correlation))
         if r2star is not None:
@@ -127,6 +131,8 @@ def regularise_fit(
             return False
         clean = regularise(stack, noise_sd, inside, np.array(correlations), strength)
 
+    local_b1 = resample(b1, like.grid, fill=None).data if b1 else None
+
     def solve(start: int, stop: int) -> None:
         part = np.moveaxis(clean[start:stop], -1, 0)
         s0 = part[: len(protocol)]
@@ -136,7 +142,7 @@ def regularise_fit(
             if r2star is not None:
                 maps["R2starmap"] = part[-1] / s0.mean(0)
                 s0 = s0 * np.exp(maps["R2starmap"] * times[:, None, None, None])
-            maps |= solve_maps(s0, protocol, b1.data[box][start:stop] if b1 else 1.0, options)
+            maps |= solve_maps(s0, protocol, 1.0 if local_b1 is None else local_b1[start:stop], options)
         targets = [*(fitted.maps[name] for name in maps), *(fitted.s0[each.name] for each in protocol)]
         for image, values in zip(targets, [*maps.values(), *s0], strict=True):
             np.copyto(image.data[box][start:stop], np.where(np.isinf(values), np.nan, values), where=changed)

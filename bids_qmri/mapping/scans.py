@@ -1,19 +1,22 @@
 """One contrast as it was acquired, and its echoes brought onto the maps' grid."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.imaging.register import Pyramid, random_points
-from bids_qmri.imaging.resample import noise_share, resample, sample
+from bids_qmri.imaging.resample import Voxels, noise_share, sample
 from bids_qmri.models.decay import decay_errors, fit_decay, without_averaging_bias
 from bids_qmri.models.multiparameter import Weighting
 
 LEAST_ECHOES_FOR_NOISE = 4
 NOISE_SAMPLE_VOXELS = 5000
+CUBIC_REACH = 2  # voxels
 GRID_SAMPLE_STEP = 7  # voxels; a prime, so that the sample meets every offset between two grids
 
 
@@ -30,19 +33,37 @@ class Scan:
 
     def corrected(self, grid: Grid) -> tuple[FloatArray, FloatArray | None]:
         """The echoes (echoes, voxels) and their noise on a grid: interpolated once, and divided by the sensitivity."""
-        echoes = resample(self.echoes, grid, self.transform, order=3).data.reshape(-1, self.weighting.echo_count).T
-        gain = resample(self.sensitivity, grid, fill=None).data.ravel() if self.sensitivity else np.float32(1)
-        noise = resample(self.noise_sd, grid, self.transform).data.ravel() / gain if self.noise_sd else None
-        echoes = np.ascontiguousarray(echoes)
-        return (without_averaging_bias(echoes, self.lost_variance) if self.lost_variance else echoes) / gain, noise
+        return self.corrected_at(Voxels.of(grid))
+
+    def corrected_at(self, voxels: Voxels) -> tuple[FloatArray, FloatArray | None]:
+        """The same for some voxels of a grid."""
+        values = voxels.values(self.echoes, self.transform, order=3).reshape(-1, self.weighting.echo_count)
+        gain = voxels.values(self.sensitivity, fill=None) if self.sensitivity else np.ones(len(values), np.float32)
+        noise = voxels.values(self.noise_sd, self.transform) / gain if self.noise_sd else None
+        echoes = np.ascontiguousarray(values.T)
+        echoes = without_averaging_bias(echoes, self.lost_variance) if self.lost_variance else echoes
+        echoes /= gain
+        return echoes, noise
+
+    def needed_for(self, grid: Grid) -> "Scan":
+        """The scan without those first planes of its echoes that no voxel of `grid` needs."""
+        corners = np.array(list(itertools.product(*((0, count - 1) for count in grid.shape))))
+        planes = apply_affine(np.linalg.inv(self.echoes.affine) @ self.transform @ grid.affine, corners)[:, 0]
+        first = int(np.clip(planes.min() - CUBIC_REACH, 0, len(self.echoes.data) - 1))
+        if first == 0:
+            return self
+        box = (slice(first, len(self.echoes.data)), *(slice(0, count) for count in self.echoes.grid.shape[1:]))
+        return replace(self, echoes=Image(self.echoes.data[box].copy(), self.echoes.grid.cropped(box).affine))
 
 
 def echo_mean(stack: Image) -> Image:
     """The mean over the last axis of (x, y, z, echo)."""
     count = stack.data.shape[3]
-    return stack.with_data(
-        (stack.data.reshape(-1, count) @ np.full(count, 1 / count, np.float32)).reshape(stack.grid.shape)
-    )
+    mean = np.empty(stack.grid.shape, np.float32)
+    weights = np.full(count, 1 / count, np.float32)
+    for plane, out in zip(stack.data, mean, strict=True):
+        np.matmul(plane.reshape(-1, count).astype(np.float32, copy=False), weights, out=out.reshape(-1))
+    return stack.with_data(mean)
 
 
 def variance_lost(weighting: Weighting, stack: Image, head: Pyramid, grid: Grid, transform: FloatArray) -> float:

@@ -173,6 +173,61 @@ def fit_decay(echoes: np.ndarray, echo_times: Sequence[Sequence[float]], method:
     return Decay(r2star, s0)
 
 
+@kernel
+def _error_sums(
+    signal: np.ndarray,
+    times: np.ndarray,
+    s0: np.ndarray,
+    r2star: np.ndarray,
+    gain: np.ndarray,
+    unweighted: bool,
+    out: np.ndarray,
+    contrast: int,
+) -> None:
+    """One contrast's terms of `decay_errors`, in the order of its rows. `gain` brings `signal` to the scale of `s0`."""
+    predicted, weights, sums = (
+        np.empty((len(times), BLOCK), f32),
+        np.empty((len(times), BLOCK), f32),
+        np.empty((8, BLOCK), f32),
+    )
+    for first in range(0, len(r2star), BLOCK):
+        last = min(first + BLOCK, len(r2star))
+        rates, starts, gains, count = r2star[first:last], s0[first:last], gain[first:last], last - first
+        sums.fill(0)
+        total, mean, squares, used, spread, level, rate, covariance = (
+            sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], sums[6], sums[7]
+        )  # fmt: skip
+        for e in range(len(times)):
+            values, curve, weight, time = signal[e, first:last], predicted[e], weights[e], times[e]
+            for v in range(count):
+                curve[v] = starts[v] * exp32(-rates[v] * time)
+            for v in range(count):
+                known, miss = values[v] > 0, values[v] * gains[v] - curve[v]
+                weight[v] = (f32(1) if unweighted else curve[v] * curve[v]) if known else f32(0)
+                squares[v] += miss * miss if known else f32(0)
+                used[v] += f32(known)
+            for v in range(count):
+                total[v] += weight[v]
+                mean[v] += weight[v] * time
+        for v in range(count):
+            mean[v] /= total[v]
+        for e in range(len(times)):
+            curve, weight, time = predicted[e], weights[e], times[e]
+            for v in range(count):
+                spread[v] += weight[v] * (time - mean[v]) ** 2
+            for v in range(count if unweighted else 0):  # its weights are not the inverse variances
+                inverse = weight[v] / (curve[v] * curve[v])
+                level[v] += inverse
+                rate[v] += inverse * (time - mean[v]) ** 2
+                covariance[v] -= inverse * (time - mean[v])
+        for v in range(count):
+            column = out[:, contrast, first + v]
+            column[0], column[1], column[2], column[3] = spread[v], squares[v], used[v] - 1, mean[v]
+            column[4] = level[v] / total[v] ** 2 if unweighted else 1 / total[v]
+            column[5] = covariance[v] / total[v]
+            column[6] = rate[v] if unweighted else spread[v]
+
+
 def decay_errors(
     echoes: np.ndarray,
     echo_times: Sequence[Sequence[float]],
@@ -185,27 +240,12 @@ def decay_errors(
     A contrast with under two degrees of freedom takes the pooled noise. `least_noise_sd` (contrasts, voxels)
     is a floor for echoes whose residuals understate the noise, such as denoised ones.
     """
-    shape = fit.s0.shape
-    spread, squares, freedom, mean_time, level, covariance, rate = (np.empty(shape, f32) for _ in range(7))
+    spread, squares, freedom, mean_time, level, covariance, rate = sums = np.empty((7, *fit.s0.shape), f32)
     scale = np.fmax.reduce(fit.s0)
     with np.errstate(all="ignore"):
-        for c, signal in enumerate(np.split(echoes, _bounds(echo_times)[1:-1])):
-            times = np.array(echo_times[c], f32)[:, None]
-            used = signal > 0
-            predicted = fit.s0[c] / scale * np.exp(-fit.r2star * times)
-            weight = used * (f32(1) if method == "ols" else predicted**2)
-            total = weight.sum(0)
-            mean_time[c] = (weight * times).sum(0) / total
-            centred = times - mean_time[c]
-            spread[c] = (weight * centred**2).sum(0)
-            squares[c] = (np.where(used, signal / scale - predicted, 0) ** 2).sum(0)
-            freedom[c] = used.sum(0, f32) - 1
-            if method == "ols":  # its weights are not the inverse variances, so the sandwich does not collapse
-                gain = weight / predicted**2
-                level[c], rate[c] = gain.sum(0) / total**2, (gain * centred**2).sum(0)
-                covariance[c] = -(gain * centred).sum(0) / total
-            else:
-                level[c], rate[c], covariance[c] = 1 / total, spread[c], 0
+        for c, signal in enumerate(np.split(np.ascontiguousarray(echoes, f32), _bounds(echo_times)[1:-1])):
+            times = np.array(echo_times[c], f32)
+            _error_sums(signal, times, fit.s0[c] / scale, fit.r2star, 1 / scale, method == "ols", sums, c)
         whole_spread = np.nansum(spread, 0)
         freedom -= spread / whole_spread
         pooled = np.where(np.nansum(freedom, 0) > 0.5, np.nansum(squares, 0) / np.nansum(freedom, 0), f32(np.nan))

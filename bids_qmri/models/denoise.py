@@ -6,12 +6,16 @@ that all its voxels share is never taken for noise, and both give more weight to
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 from scipy import ndimage
 
 from bids_qmri.errors import InputError
+from bids_qmri.models.eigen import eigenvalues, leading_vectors, tridiagonalise
 from bids_qmri.parallel import kernel, map_threads
 
 LEAST_IMAGES = 4
@@ -34,11 +38,12 @@ class Denoised:
 @kernel
 def _random_matrix_rank(powers: np.ndarray, rows: int, columns: int) -> tuple[int, float]:
     """The rank after which the descending squared singular values are as narrow as noise, and that noise's variance."""
-    variance = 0.0
+    variance, tail = 0.0, powers.sum()
     for rank in range(len(powers)):
-        variance = powers[rank:].sum() / ((rows - rank) * (columns - rank))
+        variance = max(tail, 0.0) / ((rows - rank) * (columns - rank))
         if powers[rank] - powers[-1] <= 4 * variance * math.sqrt(rows * columns):
             return rank, variance
+        tail -= powers[rank]
     return len(powers), variance
 
 
@@ -56,21 +61,70 @@ def _rank_above_line(powers: np.ndarray, margin: float) -> int:
 
 
 @kernel
-def _denoise_matrix(matrix: np.ndarray, margin: float) -> tuple[np.ndarray, int, float]:
-    """Voxels by images without their noise components; the rank; the noise SD. A margin of 0 means MPPCA."""
-    voxels, images = matrix.shape
-    mean = matrix.sum(axis=0) / voxels
-    centred = matrix - mean
-    freedom = voxels - 1
+def _rank_and_noise(descending: np.ndarray, voxels: int, margin: float) -> tuple[int, float]:
+    """The rank and the noise SD from the eigenvalues of a centred window. A margin of 0 means MPPCA."""
+    powers = np.maximum(descending[: min(voxels - 1, len(descending))], 0)
+    rank, variance = _random_matrix_rank(powers, voxels - 1, len(descending))
+    return _rank_above_line(powers, margin) if margin else rank, math.sqrt(variance)
+
+
+@kernel
+def _complex_basis(centred: np.ndarray, margin: float) -> tuple[np.ndarray, float]:
+    """The components (rank, images) of a window (voxels, images) that are no noise, and the noise SD."""
     powers, vectors = np.linalg.eigh(np.conj(centred).T @ centred)
-    powers = np.maximum(powers[::-1][: min(freedom, images)], 0)
-    rank, variance = _random_matrix_rank(powers, freedom, images)
-    if margin:
-        rank = _rank_above_line(powers, margin)
-    if rank == 0:
-        return centred * 0 + mean, rank, math.sqrt(variance)
-    basis = np.ascontiguousarray(vectors[:, images - rank :])
-    return (centred @ basis) @ np.conj(basis).T + mean, rank, math.sqrt(variance)
+    rank, noise = _rank_and_noise(powers[::-1].copy(), len(centred), margin)
+    return np.conj(vectors[:, len(powers) - rank :].T).copy(), noise
+
+
+@kernel
+def _real_basis(centred: np.ndarray, margin: float) -> tuple[np.ndarray, float]:
+    """The same for real values, several times faster."""
+    gram = centred.T @ centred
+    rows = np.empty((4, len(gram)))
+    diagonal, beside, powers, work = rows[0], rows[1], rows[2], rows[3]
+    tridiagonalise(gram, diagonal, beside, work)
+    eigenvalues(diagonal, beside, powers, work)
+    rank, noise = _rank_and_noise(powers, len(centred), margin)
+    basis = np.empty((rank, len(gram)))
+    leading_vectors(gram, diagonal, beside, powers, basis, work)
+    return basis, noise
+
+
+def _signal_basis(centred: np.ndarray, margin: float) -> tuple[np.ndarray, float]:
+    return (_complex_basis if np.iscomplexobj(centred) else _real_basis)(centred, margin)
+
+
+@overload(_signal_basis, strict=False)
+def _signal_basis_by_type(centred: types.Array, margin: types.Float) -> Callable[..., tuple[np.ndarray, float]]:
+    """Lets a kernel compile only the branch that its type needs."""
+    basis = _complex_basis if isinstance(centred.dtype, types.Complex) else _real_basis
+    return lambda centred, margin: basis(centred, margin)
+
+
+@kernel
+def _denoise_matrix(matrix: np.ndarray, margin: float) -> tuple[int, float]:
+    """Take the noise components out of voxels by images, in place. Returns the rank and the noise SD."""
+    voxels, images = matrix.shape
+    mean, clean = np.zeros(images, matrix.dtype), np.empty(images, matrix.dtype)
+    for row in matrix:
+        for image in range(images):
+            mean[image] += row[image] / voxels
+    for row in matrix:
+        for image in range(images):
+            row[image] -= mean[image]
+    basis, noise = _signal_basis(matrix, margin)
+    for row in matrix:
+        for image in range(images):
+            clean[image] = mean[image]
+        for component in basis:
+            score = 0 * mean[0]
+            for image in range(images):
+                score += row[image] * np.conj(component[image])
+            for image in range(images):
+                clean[image] += score * component[image]
+        for image in range(images):
+            row[image] = clean[image]
+    return len(basis), noise
 
 
 @kernel
@@ -97,22 +151,30 @@ def _add_windows(
                         for z in range(z0, z0 + size[2]):
                             if usable[x, y, z]:
                                 places[count, 0], places[count, 1], places[count, 2] = x, y, z
+                                values, row = data[x, y, z], scratch[count]
                                 for image in range(len(present)):
-                                    scratch[count, image] = data[x, y, z, image]
-                                    present[image] |= data[x, y, z, image] != 0
+                                    row[image] = values[image]
+                                for image in range(len(present)):
+                                    present[image] |= values[image] != 0
                                 count += 1
                 images = np.flatnonzero(present)  # a zero-filled image has no noise, and would spoil the spectrum
                 if count < LEAST_VOXELS or len(images) < LEAST_IMAGES:
                     continue
-                matrix = scratch[:count] if present.all() else np.ascontiguousarray(scratch[:count][:, images])
-                clean, rank, noise = _denoise_matrix(matrix, margin)
+                whole = len(images) == len(present)
+                matrix = scratch[:count] if whole else np.ascontiguousarray(scratch[:count][:, images])
+                rank, noise = _denoise_matrix(matrix, margin)
                 weight = 1 / (1 + rank)
-                for row in range(count):
-                    x, y, z = places[row, 0], places[row, 1], places[row, 2]
-                    for column in range(len(images)):
-                        total[x, y, z, images[column]] += weight * clean[row, column]
-                    for index, value in enumerate((weight, 1.0, noise, float(rank))):
-                        tallies[x, y, z, index] += value
+                for number in range(count):
+                    x, y, z = places[number, 0], places[number, 1], places[number, 2]
+                    sums, clean, tally = total[x, y, z], matrix[number], tallies[x, y, z]
+                    for column in range(len(images) if whole else 0):
+                        sums[column] += weight * clean[column]
+                    for column in range(0 if whole else len(images)):
+                        sums[images[column]] += weight * clean[column]
+                    tally[0] += weight
+                    tally[1] += 1
+                    tally[2] += noise
+                    tally[3] += rank
 
 
 def _window_shape(shape: tuple[int, ...], window: int) -> tuple[int, ...]:
@@ -139,7 +201,7 @@ def _without_noise_floor(mean: np.ndarray, noise_sd: np.ndarray) -> np.ndarray:
 
     Denoising turns the noise into a floor, which would lift the late echoes and so lower R2*.
     """
-    return mean * (np.abs(mean) / np.hypot(mean, noise_sd))
+    return mean / np.sqrt(1 + np.square(noise_sd / mean))
 
 
 def _denoise(data: np.ndarray, channels: np.ndarray, usable: np.ndarray, window: int, margin: float) -> Denoised:
@@ -163,11 +225,15 @@ def _denoise(data: np.ndarray, channels: np.ndarray, usable: np.ndarray, window:
     result = np.empty(data.shape, np.float32) if has_phase else total
     with np.errstate(invalid="ignore"):
         noise, rank = tallies[..., 2] / tallies[..., 1], tallies[..., 3] / tallies[..., 1]
-        for index, (plane, weight) in enumerate(zip(data, tallies[..., :1], strict=True)):
-            clean = total[index].view(data.dtype) / weight
+
+    def finish(index: int) -> None:
+        with np.errstate(all="ignore"):
+            clean = total[index].view(data.dtype) / tallies[index, ..., :1]
             clean = clean if has_phase else _without_noise_floor(clean, noise[index, ..., None])
-            clean = np.where(np.isfinite(clean) & (plane != 0), clean, plane)
-            result[index] = np.abs(clean) if has_phase else clean
+        clean = np.where(np.isfinite(clean) & (data[index] != 0), clean, data[index])
+        result[index] = np.abs(clean) if has_phase else clean
+
+    map_threads(finish, range(len(data)))
     return Denoised(result, noise / math.sqrt(2) if np.iscomplexobj(channels) else noise, rank)
 
 

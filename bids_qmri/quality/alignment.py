@@ -1,9 +1,12 @@
 """Registration between the scans of one visit, checked."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.register import Pyramid, can_register, edge_agreement, register_rigid, rigid_parameters
+from bids_qmri.parallel import map_threads
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.measures import Motion
 
@@ -12,11 +15,8 @@ LARGE_SHIFT_MM, LARGE_TURN_DEGREES = 10.0, 8.0
 CORTEX_RADIUS_MM = 50.0  # at which a turn is counted as a shift
 
 
-def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect_small: bool = True) -> np.ndarray:
-    """The rigid transform from the fixed scan's world to the moving one's, noted as the motion of `name`."""
-    if not can_register(fixed.grid, moving.grid):
-        findings.warn("The images are too thin to register, so their headers place them.")
-        return np.eye(4)
+def _registered(fixed: Pyramid, moving: Pyramid) -> tuple[np.ndarray, float]:
+    """A transform and its edge agreement: from the headers, or if that fails from the objects' centres."""
     transform = register_rigid(fixed, moving).transform
     agreement = edge_agreement(fixed, moving, transform)
     if not agreement > DOUBTFUL_AGREEMENT:
@@ -24,7 +24,31 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
         start[:3, 3] = moving.centre() - fixed.centre()
         second = register_rigid(fixed, moving, start).transform
         if (better := edge_agreement(fixed, moving, second)) > max(agreement, DOUBTFUL_AGREEMENT):
-            transform, agreement = second, better
+            return second, better
+    return transform, agreement
+
+
+def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect_small: bool = True) -> np.ndarray:
+    """The rigid transform from the fixed scan's world to the moving one's, noted as the motion of `name`."""
+    return align_all(fixed, {name: moving}, findings, expect_small)[0]
+
+
+def align_all(
+    fixed: Pyramid, moving: Mapping[str, Pyramid], findings: Findings, expect_small: bool = True
+) -> list[np.ndarray]:
+    """As `align`, for several scans side by side."""
+    thick = [name for name, scan in moving.items() if can_register(fixed.grid, scan.grid)]
+    if len(thick) < len(moving):
+        findings.warn("The images are too thin to register, so their headers place them.")
+    found = dict(zip(thick, map_threads(lambda name: _registered(fixed, moving[name]), thick), strict=True))
+    for name, (transform, agreement) in found.items():
+        _check(fixed, transform, agreement, name, findings, expect_small)
+    return [found[name][0] if name in found else np.eye(4) for name in moving]
+
+
+def _check(
+    fixed: Pyramid, transform: np.ndarray, agreement: float, name: str, findings: Findings, expect_small: bool
+) -> None:
     if not agreement > FAILED_AGREEMENT:
         raise InputError(
             f"{findings.name}: {name} could not be registered (edge agreement {agreement:.2f}). Check that the scans "
@@ -41,7 +65,6 @@ def align(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings, expect
             f"{name} was misregistered by {mm:.0f} mm and {degrees:.0f} degrees, much for one visit, and was "
             "realigned. Look at the alignment."
         )
-    return transform
 
 
 def note_uncorrected_motion(fixed: Pyramid, moving: Pyramid, name: str, findings: Findings) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.errors import InputError
+from bids_qmri.parallel import map_threads
 
 SAMPLE_VOXELS = 300_000
 OBJECT_LEVEL = 0.25  # of the typical signal
@@ -30,7 +31,7 @@ NOTABLE_CLIPPING = 1e-3  # share of the object from which clipping draws a warni
 def sampled(volumes: Sequence[FloatArray]) -> FloatArray:
     """The same evenly spread voxels of each volume, as (volumes, voxels), without NaN."""
     step = max(1, math.floor((volumes[0].size / SAMPLE_VOXELS) ** (1 / 3)))
-    return np.nan_to_num(np.stack([volume[::step, ::step, ::step].ravel() for volume in volumes]))
+    return np.nan_to_num(np.stack([volume[::step, ::step, ::step].ravel() for volume in volumes]).astype(np.float32))
 
 
 def in_object(size: FloatArray) -> Mask:
@@ -58,7 +59,7 @@ def is_signed(volumes: Sequence[FloatArray]) -> bool:
 def _jumps_like_phase(volume: FloatArray) -> bool:
     lines = np.moveaxis(volume, np.argmax(volume.shape), -1)
     step = max(1, math.floor(math.sqrt(volume.size / SAMPLE_VOXELS)))
-    lines = np.nan_to_num(lines[::step, ::step])
+    lines = np.nan_to_num(lines[::step, ::step].astype(np.float32))
     both = (lines[..., 1:] != 0) & (lines[..., :-1] != 0)
     jumps = abs(np.diff(lines))[both] > np.ptp(lines) / 2
     return len(jumps) > 1000 and bool(jumps.mean() > PHASE_JUMP_SHARE)
@@ -118,10 +119,10 @@ def _ceiling(volumes: Sequence[FloatArray], index: int) -> float:
     if not top > 0 or count < LEAST_CLIPPED_VOXELS:
         return math.inf
     below, counts = np.unique(volume[(volume > JUST_BELOW * top) & ~at_top], return_counts=True)
-    if top >= 4095 and math.log2(top + 1).is_integer():  # the last value of 12 to 16 bits
+    if top >= 4095 and math.log2(float(top) + 1).is_integer():  # the last value of 12 to 16 bits
         return float(top) if count > counts.max(initial=0) else math.inf
     others = [other[at_top] for other in volumes if other is not volume]
-    structured = any(np.ptp(values) > 0 or values[0] == top for values in others)
+    structured = any(values.max() > values.min() or values[0] == top for values in others)
     diverse = len(below) >= min(LEAST_VALUES_BELOW, (1 - JUST_BELOW) * top / 2 if float(top).is_integer() else math.inf)
     piled = count >= max(10, PILE_UP * counts.max(initial=0))
     return float(top) if piled and diverse and structured and len(below) else math.inf
@@ -129,7 +130,7 @@ def _ceiling(volumes: Sequence[FloatArray], index: int) -> float:
 
 def find_clipping(volumes: Sequence[FloatArray]) -> Clipping:
     """Where the 3D volumes of one acquisition reach the largest value that the scanner could store."""
-    ceilings = np.array([_ceiling(volumes, index) for index in range(len(volumes))], np.float32)
+    ceilings = np.array(map_threads(lambda index: _ceiling(volumes, index), range(len(volumes))), np.float32)
     if not np.isfinite(ceilings).any():
         return Clipping(ceilings, 0.0)
     values = sampled(volumes)

@@ -1,21 +1,23 @@
 """A collection's echoes: read and checked, denoised, registered, and given their receive fields."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bids_qmri.aliases import moved_names
-from bids_qmri.arrays import FloatArray
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.jobs import MapJob
-from bids_qmri.dataset.loading import load_signals, load_stack
+from bids_qmri.dataset.loading import Signals, load_signals, load_stack
 from bids_qmri.fields.static import phase_in_radians
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.register import Pyramid, can_register
+from bids_qmri.mapping.air import not_air, signal_cells
 from bids_qmri.mapping.denoising import denoise_stacks
 from bids_qmri.mapping.scans import Scan, echo_mean, variance_lost
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
-from bids_qmri.quality.alignment import align, note_uncorrected_motion
+from bids_qmri.quality.alignment import align_all, note_uncorrected_motion
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
@@ -25,15 +27,27 @@ from bids_qmri.workflows.participant.receive import receive_fields
 __getattr__ = moved_names(fit_scans="mapping.fit", own_r2star="mapping.fit")
 
 
-def _read(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Image], list[Image | None]]:
-    """Each contrast's echoes without their noise floor, and NaN where clipped; for those, their mean from before."""
+@dataclass
+class Echoes:
+    """A collection's scans, the mean of each for registration and display, and the voxels that are not mere air."""
+
+    scans: list[Scan]
+    heads: list[Pyramid]
+    wanted: Mask | None
+
+
+def _read(job: MapJob, settings: Settings, findings: Findings) -> list[Signals]:
+    compact = settings.denoise == "none"
     with step(f"{job.name}: reading {len(job.collection.volumes)} images"):
-        signals = [load_signals(contrast.echoes, findings) for contrast in job.collection.contrasts]
-    remove_echo_floor(signals, job.collection.protocol, settings, findings)
+        return [load_signals(contrast.echoes, findings, compact=compact) for contrast in job.collection.contrasts]
+
+
+def _leave_out_clipped(signals: Sequence[Signals]) -> list[Image | None]:
+    """Returns the mean from before of each contrast that was clipped."""
     whole_means = [echo_mean(each.stack) if each.clipping else None for each in signals]
     for each in signals:
         each.clipping.leave_out(each.stack.data)
-    return [each.stack for each in signals], whole_means
+    return whole_means
 
 
 def _denoise(stacks: list[Image], job: MapJob, settings: Settings, findings: Findings) -> Sequence[Image | None]:
@@ -64,7 +78,7 @@ def _register(heads: list[Pyramid], job: MapJob, settings: Settings, findings: F
             note_uncorrected_motion(heads[0], head, name, findings)
         return [np.eye(4) for _ in heads]
     with step(f"{job.name}: registering the contrasts"):
-        moved = [align(heads[0], head, name, findings) for head, name in zip(heads[1:], names[1:], strict=True)]
+        moved = align_all(heads[0], dict(zip(names[1:], heads[1:], strict=True)), findings)
     if can_register(*(head.grid for head in heads)):
         findings.applied(Correction.COREGISTRATION, f"rigid, to {names[0]}")
         findings.ran(Step.COREGISTRATION, reference=names[0])
@@ -73,12 +87,23 @@ def _register(heads: list[Pyramid], job: MapJob, settings: Settings, findings: F
     return [np.eye(4), *moved]
 
 
-def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Scan], list[Pyramid]]:
-    """The scans, and the mean image of each for registration and display."""
-    stacks, whole_means = _read(job, settings, findings)
+def prepare_echoes(job: MapJob, settings: Settings, findings: Findings) -> Echoes:
+    """Everything that happens to the echoes before they are interpolated."""
+    signals = _read(job, settings, findings)
+    floors = remove_echo_floor(signals, job.collection.protocol, settings, findings)
+    whole_means = _leave_out_clipped(signals)
+    stacks = [each.stack for each in signals]
     noise = _denoise(stacks, job, settings, findings)
-    heads = map_threads(lambda n: Pyramid(whole_means[n] or echo_mean(stacks[n])), range(len(stacks)))
+
+    def overview(index: int) -> tuple[Pyramid, Image | None]:
+        mean = whole_means[index] or echo_mean(stacks[index])
+        return Pyramid(mean), signal_cells(mean, floors[index].level) if floors else None
+
+    overviews = map_threads(overview, range(len(stacks)))
+    heads = [head for head, _ in overviews]
     transforms = _register(heads, job, settings, findings)
+    cells = [each for _, each in overviews if each]
+    wanted = not_air(cells, transforms, stacks[0].grid) if cells else None
     sensitivities = receive_fields(job, heads[0], transforms, settings, findings)
     scans = [
         Scan(
@@ -91,4 +116,12 @@ def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[
         )
         for n, weighting in enumerate(job.collection.protocol)
     ]
-    return scans, heads
+    for head in heads:
+        head.forget_levels()
+    return Echoes(scans, heads, wanted)
+
+
+def prepare_scans(job: MapJob, settings: Settings, findings: Findings) -> tuple[list[Scan], list[Pyramid]]:
+    """The scans and the heads of `prepare_echoes`."""
+    echoes = prepare_echoes(job, settings, findings)
+    return echoes.scans, echoes.heads

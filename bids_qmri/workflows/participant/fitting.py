@@ -1,12 +1,12 @@
 """The fit of a collection: its options, the fit itself, and the second fit that UNICORT needs."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bids_qmri.anatomy.bias import unicort_field
+from bids_qmri.arrays import Mask
 from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.dataset.map_plan import collection_spoiling
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
@@ -26,6 +26,7 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.motion import disagreement_notes
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.echoes import Echoes
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import TransmitField
 
@@ -82,20 +83,31 @@ class Fit:
 
     job: MapJob
     scans: list[Scan]
-    heads: Sequence[Pyramid]
+    head: Pyramid
+    aligned: dict[str, Image]  # a picture of each contrast, in the maps' world
+    wanted: Mask | None
     options: FitOptions
     own_r2star: dict[str, Image] = field(default_factory=dict)
     disturbed: dict[str, DisturbedScan] = field(default_factory=dict)
 
-    def run(self, b1: Image | None, regularize: float, findings: Findings) -> FittedMaps[Image]:
+    @classmethod
+    def of(cls, job: MapJob, echoes: Echoes, options: FitOptions) -> "Fit":
+        aligned = {
+            scan.weighting.name: head.flat.thumbnail().moved(np.linalg.inv(scan.transform))
+            for scan, head in zip(echoes.scans, echoes.heads, strict=True)
+        }
+        return cls(job, echoes.scans, echoes.heads[0], aligned, echoes.wanted, options)
+
+    def run(self, b1: Image | None, regularize: float, findings: Findings, last: bool = True) -> FittedMaps[Image]:
+        self.head.forget_levels()
         with step(f"{self.job.name}: fitting the maps"):
-            fitted = fit_scans(self.scans, b1, self.options, self.disturbed)
+            fitted = fit_scans(self.scans, b1, self.options, self.disturbed, self.wanted, use_up=last)
         _note_fit(self.job, self.options, b1 is not None, findings)
         if not regularize:
             findings.omitted(Correction.REGULARISATION, "not asked for (--regularize)")
             return fitted
         with step(f"{self.job.name}: regularising"):
-            inside = fill_holes(self.heads[0].flat.data > SIGNAL_SHARE)
+            inside = fill_holes(self.head.flat.data > SIGNAL_SHARE)
             done = regularise_fit(fitted, self.scans, inside, b1, self.options, regularize)
         if done:
             findings.applied(Correction.REGULARISATION, f"patch prior shared by the maps, strength {regularize:g}")
@@ -112,8 +124,9 @@ def weigh_contrasts(fit: Fit, settings: Settings, findings: Findings) -> None:
     if not long_enough or (len(long_enough) < 2 and settings.maps_only):
         return
     with step(f"{fit.job.name}: comparing the contrasts' R2*"):
-        fit.own_r2star = {scan.weighting.name: own_r2star(scan) for scan in long_enough}
-        agreement = compare_contrasts(fit.scans, fit.own_r2star, fit.heads[0])
+        own = {scan.weighting.name: own_r2star(scan) for scan in long_enough}
+        agreement = compare_contrasts(fit.scans, own, fit.head)
+    fit.own_r2star = {name: image.thumbnail() for name, image in own.items()}
     if agreement is None:
         findings.omitted(Correction.MOTION_WEIGHTING, "it needs two contrasts with three echoes, and a large object")
         return
@@ -132,21 +145,17 @@ def weigh_contrasts(fit: Fit, settings: Settings, findings: Findings) -> None:
 
 def fit_collection(fit: Fit, transmit: TransmitField | None, settings: Settings, findings: Findings) -> MapSet:
     """The maps, and what the checks and the report need of their inputs."""
-    head = fit.heads[0].flat
-    b1 = resample(transmit.b1, head.grid, fill=None) if transmit else None
-    fitted = fit.run(b1, settings.regularize, findings)
-    result = MapSet(fitted.maps, fitted.errors, head, s0=fitted.s0, residuals=fitted.residuals, b1=b1)
+    fitted = fit.run(transmit.b1 if transmit else None, settings.regularize, findings, last=not fit.job.unicort)
+    result = MapSet(fitted.maps, fitted.errors, fit.head.flat, s0=fitted.s0, residuals=fitted.residuals)
     result.own_r2star = fit.own_r2star
-    for scan, own_head in zip(fit.scans, fit.heads, strict=True):
-        name = scan.weighting.name
-        result.transforms[name] = scan.transform
-        result.aligned[name] = own_head.flat.moved(np.linalg.inv(scan.transform))
-        if scan.sensitivity:
-            result.sensitivities[name] = scan.sensitivity
+    result.aligned = dict(fit.aligned)
+    result.transforms = {scan.weighting.name: scan.transform for scan in fit.scans}
+    result.sensitivities = {scan.weighting.name: scan.sensitivity for scan in fit.scans if scan.sensitivity}
     if fit.job.transmit and transmit:
         transmit.add_to(result, str(fit.job.transmit.volumes[0].file))
     if not fit.job.unicort:
         fit.scans.clear()
+    result.b1 = resample(transmit.b1, fit.head.grid, fill=None) if transmit else None
     return result
 
 

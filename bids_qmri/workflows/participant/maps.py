@@ -7,7 +7,7 @@ from bids_qmri.mapping.fit import rough_r1
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.anatomy import calibrate_amplitude, segment_if_brain
-from bids_qmri.workflows.participant.echoes import prepare_scans
+from bids_qmri.workflows.participant.echoes import prepare_echoes
 from bids_qmri.workflows.participant.fitting import (
     Fit,
     fit_collection,
@@ -22,13 +22,12 @@ from bids_qmri.workflows.participant.transmit import transmit_field
 def create_maps(job: MapJob, settings: Settings, findings: Findings) -> MapSet:
     """Run every step that the job's plan calls for."""
     options = fit_options(job, settings, findings)
-    scans, heads = prepare_scans(job, settings, findings)
-    r1_on = partial(rough_r1, scans) if "R1map" in job.maps else None
-    transmit = transmit_field(job.transmit, heads[0], r1_on, settings, findings)
-    fit = Fit(job, scans, heads, options)
+    fit = Fit.of(job, prepare_echoes(job, settings, findings), options)
+    r1_on = partial(rough_r1, fit.scans) if "R1map" in job.maps else None
+    transmit = transmit_field(job.transmit, fit.head, r1_on, settings, findings)
     weigh_contrasts(fit, settings, findings)
     result = fit_collection(fit, transmit, settings, findings)
-    result.segmentation = segment_if_brain(job, result, heads[0], settings, findings)
+    result.segmentation = segment_if_brain(job, result, fit.head, settings, findings)
     refit_with_unicort(fit, result, settings, findings)
     calibrate_amplitude(job, result, settings, findings)
     return result
