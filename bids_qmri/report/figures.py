@@ -1,9 +1,9 @@
-"""The reports' slices, as JPEG bytes. They are shown with the subject's left on the left."""
+"""The reports' mosaics, as JPEG bytes."""
 
 import functools
 import io
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,22 @@ from typing import Any
 import matplotlib
 import numpy as np
 import PIL.Image
-from nibabel.orientations import io_orientation
 from PIL import ImageDraw, ImageFont
 
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
-from bids_qmri.imaging.image import Grid, Image, bounding_box
-from bids_qmri.imaging.register import nearest_rigid
-from bids_qmri.imaging.resample import sample
-from bids_qmri.imaging.warp import Warp, transform_points
+from bids_qmri.imaging.image import Image
+from bids_qmri.report.mosaic import ENLARGED, MOSAIC_PIXELS, View
 
-WIDTH, PLANE_PIXELS, TITLE_PIXELS, BAR_LEFT = 1000, 300, 24, 915
-JPEG: dict[str, Any] = {"quality": 84, "subsampling": 0}
+WIDTH = 1200
+TITLE_PIXELS = 24
+PLANE_PIXELS = 160  # the least height of a mosaic with its colour bar
+BAR_LEFT = MOSAIC_PIXELS + 8
+BAR_PIXELS = (14, 128)
+BAR_TICKS = 5
+EDGE_LEVEL = 0.55  # of a flattened image, at which its edges are drawn
+FLICKER = b"two frames side by side"  # the JPEG comment by which a page knows to alternate a picture's halves
+JPEG: dict[str, Any] = {"quality": 78, "subsampling": 0}
 LINE_COLOURS = ((255, 107, 87), (79, 216, 255), (255, 225, 79))
 # Colour map, window and unit. Lipari and Navia are the consensus maps for relaxometry (Fuderer et al. 2025).
 DISPLAY: dict[str, tuple[str, tuple[float, float] | None, str]] = {
@@ -35,56 +40,11 @@ DISPLAY: dict[str, tuple[str, tuple[float, float] | None, str]] = {
     "TB1map": ("RdBu_r", (60, 140), "% of nominal"),
     "RB1map": ("viridis", (0, 250), "%"),
 }
-_BRAIN_BOX = np.array([[-82.0, -116, -78], [82, 82, 90]])  # MNI mm
-_BRAIN_CUTS = np.array([-12.0, -14, 6])
-
-
-@dataclass(frozen=True)
-class View:
-    """Three planes through a box. `axes` takes display coordinates (right, anterior, superior) to the world."""
-
-    axes: np.ndarray
-    box: np.ndarray
-    cuts: np.ndarray
-
-    @classmethod
-    def of_brain(cls, warp: Warp | None = None) -> "View":
-        """Upright like the template, through the basal ganglia."""
-        return cls(np.eye(4) if warp is None else nearest_rigid(warp.affine, _BRAIN_CUTS), _BRAIN_BOX, _BRAIN_CUTS)
-
-    @classmethod
-    def of_grid(cls, grid: Grid, mask: np.ndarray | None = None) -> "View":
-        """Along the voxel axes, through the middle of the mask's box."""
-        grid = grid.cropped(bounding_box(mask, 3)) if mask is not None and mask.any() else grid
-        axes, half = np.eye(4), np.empty(3)
-        for axis, (shown, sign) in enumerate(io_orientation(grid.affine).astype(int)):
-            axes[:3, shown] = sign * grid.affine[:3, axis] / grid.voxel_size[axis]
-            half[shown] = grid.shape[axis] * grid.voxel_size[axis] / 2 * (grid.shape[axis] > 1)
-        axes[:3, 3] = grid.centre
-        return cls(axes, np.stack([-half, half]), np.zeros(3))
-
-    @functools.cached_property
-    def planes(self) -> list[tuple[np.ndarray, str]]:
-        """World points (rows, columns, 3) of each plane, with the letters of its left and right edges."""
-        extent = self.box[1] - self.box[0]
-        planes = []
-        for across, up, letters in ((1, 2, "PA"), (0, 2, "LR"), (0, 1, "LR")):
-            if extent[across] and extent[up]:
-                points = np.tile(
-                    self.cuts, (PLANE_PIXELS, max(8, round(PLANE_PIXELS * extent[across] / extent.max())), 1)
-                )
-                points[..., across] = np.linspace(self.box[0, across], self.box[1, across], points.shape[1])
-                points[..., up] = self.box[:, up].mean() + np.linspace(-0.5, 0.5, PLANE_PIXELS)[:, None] * extent.max()
-                planes.append((transform_points(self.axes, points.astype(np.float32)), letters))
-        return planes or [(transform_points(self.axes, np.zeros((2, 2, 3), np.float32)), "LR")]
-
-    def mosaic(self, image: Image, order: Any = 1) -> np.ndarray:
-        return np.hstack([sample(image, points, order) for points, _ in self.planes])
 
 
 @dataclass(frozen=True)
 class Row:
-    """One image in three planes.
+    """One image as a mosaic.
 
     Without a window it is scaled to its own values; without a unit it has no colour bar.
     """
@@ -96,6 +56,7 @@ class Row:
     unit: str | None = None
     outlines: Mapping[str, Image] | None = None  # drawn at one half
     edges_of: Image | None = None  # a flattened image, whose edges are drawn on top
+    against: "Row | None" = None  # what the page shows in turn with it
 
 
 def map_row(suffix: str, image: Image, title: str = "") -> Row:
@@ -117,55 +78,74 @@ def _colour_table(name: str) -> np.ndarray:
     return np.rint(255 * np.loadtxt(str(table))).astype(np.uint8)
 
 
-def _edge(inside: np.ndarray) -> np.ndarray:
+def _edge(inside: Mask) -> Mask:
     edge = np.zeros_like(inside)
     edge[1:] |= inside[1:] != inside[:-1]
     edge[:, 1:] |= inside[:, 1:] != inside[:, :-1]
     return edge
 
 
-def _draw_row(row: Row, view: View, hidden: np.ndarray) -> PIL.Image.Image:
-    values = np.where(hidden, np.nan, view.mosaic(row.image, 0 if row.unit else 1))
-    known, table = np.isfinite(values), _colour_table(row.colours)
-    low, high = row.window or (0, max(np.percentile(values[known], 98), 1e-30) if known.any() else 1)
-    pixels = (
-        table[np.clip(np.nan_to_num((values - low) / ((high - low) or 1)) * 255, 0, 255).astype(np.uint8)]
-        * known[..., None]
-    )
+def _coloured(values: FloatArray, window: tuple[float, float], table: np.ndarray) -> np.ndarray:
+    """RGB bytes; black where a value is not finite."""
+    low, high = window
+    levels = np.clip((values - low) * np.float32(255 / ((high - low) or 1)), 0, 255)
+    black = len(table)
+    return np.pad(table, ((0, 1), (0, 0))).take(np.where(np.isfinite(values), levels, black).astype(np.intp), 0)
+
+
+def _own_window(values: FloatArray) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    return 0, max(float(np.percentile(known[:: 1 + len(known) // 50_000], 98)), 1e-30) if len(known) else 1
+
+
+def _draw_bar(
+    picture: PIL.Image.Image, write: Callable[..., None], window: tuple[float, float], table: np.ndarray
+) -> None:
+    top = (TITLE_PIXELS + picture.height - BAR_PIXELS[1]) // 2
+    picture.paste(PIL.Image.fromarray(table[::-1, None]).resize(BAR_PIXELS), (BAR_LEFT, top))
+    for value, y in zip(np.linspace(*window, BAR_TICKS), np.linspace(top + BAR_PIXELS[1], top, BAR_TICKS), strict=True):
+        write((BAR_LEFT + BAR_PIXELS[0] + 4, y), f"{float(f'{value:.3g}'):g}", anchor="lm")
+
+
+def _draw_row(row: Row, view: View, hidden: Mask) -> PIL.Image.Image:
+    values = np.where(hidden, np.float32(np.nan), view.mosaic(row.image, 0 if row.unit else 1))
+    table = _colour_table(row.colours)
+    window = row.window or _own_window(values)
+    pixels = _coloured(values, window, table)
     lines = [(name, view.mosaic(image) > 0.5) for name, image in (row.outlines or {}).items()]
-    lines += [("", view.mosaic(row.edges_of) > 0.55)] if row.edges_of else []
+    lines += [("", view.mosaic(row.edges_of) > EDGE_LEVEL)] if row.edges_of else []
     for (_, inside), colour in zip(lines, LINE_COLOURS, strict=False):
         pixels[_edge(inside)] = colour
 
-    picture = PIL.Image.new("RGB", (WIDTH, TITLE_PIXELS + PLANE_PIXELS))
-    left = max((BAR_LEFT - pixels.shape[1]) // 2, 0)
-    picture.paste(PIL.Image.fromarray(pixels[::-1]), (left, TITLE_PIXELS))
+    picture = PIL.Image.new("RGB", (WIDTH, TITLE_PIXELS + max(len(pixels), PLANE_PIXELS)))
+    margin = max((MOSAIC_PIXELS - pixels.shape[1]) // 2, 0)
+    picture.paste(PIL.Image.fromarray(pixels), (margin, TITLE_PIXELS))
     font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
     write = functools.partial(ImageDraw.Draw(picture).text, font=font, stroke_width=1, stroke_fill="black")
     write((8, 5), row.title + (f" ({row.unit})" if row.unit else ""))
-    for points, letters in view.planes:
-        for letter, x in zip(letters, (left + 14, left + points.shape[1] - 14), strict=True):
-            write((x, picture.height - 12), letter, anchor="mm")
-        left += points.shape[1]
+    first_of_kind = {(tile.top, tile.letters): tile for tile in reversed(view.tiles)}
+    for tile in first_of_kind.values():
+        height, width, _ = tile.points.shape
+        for letter, x in zip(tile.letters, (10, width - 10), strict=True):
+            write((margin + tile.left + x, TITLE_PIXELS + tile.top + height - 10), letter, anchor="mm")
     for number, ((name, _), colour) in enumerate(zip(lines, LINE_COLOURS, strict=False)):
         write((BAR_LEFT, 5 + 20 * number), name, colour)
     if row.unit:
-        top = TITLE_PIXELS + 20
-        picture.paste(PIL.Image.fromarray(np.repeat(table[::-1, None], 14, 1)), (BAR_LEFT, top))
-        for step in range(5):
-            write(
-                (BAR_LEFT + 20, top + 256 - 64 * step),
-                f"{float(f'{low + (high - low) * step / 4:.3g}'):g}",
-                anchor="lm",
-            )
+        _draw_bar(picture, write, window, table)
     return picture
 
 
 def slices(rows: Sequence[Row], view: View, head: Image | None = None) -> bytes:
-    """Images one above another, each in three planes. They are blacked out where the flattened `head` has no signal."""
+    """Mosaics one above another, enlarged if they have outlines.
+
+    They are blacked out where the flattened `head` has no signal. If a row is set against another, the picture has two
+    frames side by side.
+    """
+    if any(row.outlines for row in rows):
+        view = replace(view, layout=ENLARGED)
     hidden = ~(view.mosaic(head) > SIGNAL_SHARE) if head else np.zeros((), bool)
+    frames = [rows, [row.against or row for row in rows]] if any(row.against for row in rows) else [rows]
+    pixels = np.hstack([np.vstack([np.asarray(_draw_row(row, view, hidden)) for row in frame]) for frame in frames])
     picture = io.BytesIO()
-    PIL.Image.fromarray(np.vstack([np.asarray(_draw_row(row, view, hidden)) for row in rows])).save(
-        picture, "jpeg", **JPEG
-    )
+    PIL.Image.fromarray(pixels).save(picture, "jpeg", comment=FLICKER if len(frames) > 1 else b"", **JPEG)
     return picture.getvalue()

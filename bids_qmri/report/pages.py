@@ -7,28 +7,25 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from bids_qmri import __version__
+from bids_qmri.aliases import moved_names
 from bids_qmri.dataset.collections import group_by
 from bids_qmri.dataset.records import Record
 from bids_qmri.files import parse_number
 from bids_qmri.quality.findings import TABLES_KEY, Findings
 from bids_qmri.report.columns import meaning
+from bids_qmri.report.figures import FLICKER
 from bids_qmri.report.methods import methods_text
+from bids_qmri.report.quality_table import quality_rows, shown
 
 MOST_FIGURE_BYTES = 3_300_000  # 4.4 MB once encoded; beyond that, pictures are made smaller
-MEASURES = {
-    "VolumesML": "Volumes (ml)",
-    "TemplateDice": "White matter's Dice with the template",
-    "TransmitMedianPercent": "Median transmit field (%)",
-    "MotionDegradationIndex": "Motion degradation index (1/s)",
-    "PDError": "PD error (SD over mean in WM)",
-    "FailedVoxelShare": "Share of failed voxels",
-}
+JPEG_HEADER_BYTES = 200  # within which the comment lies
+__getattr__ = moved_names(MEASURES="report.quality_table:TITLES")
 
 
 @dataclass(frozen=True)
@@ -48,47 +45,44 @@ def add_table(findings: Findings, title: str, caption: str, kind: str, rows: Seq
         findings.tables.append(table)
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(f"{key} {_shown(each)}" for key, each in value.items())
-    if isinstance(value, float):
-        return "n/a" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    return "n/a" if value is None else str(value)
+class _Picture(NamedTuple):
+    """A figure as a page embeds it. The two halves of one that `flickers` are shown in turn."""
+
+    source: str
+    title: str
+    caption: str
+    flickers: bool
 
 
-def _measures(quality: Mapping[str, Any]) -> list[tuple[str, str]]:
-    rows = [(f"Median {name}", _shown(values)) for name, values in quality.get("Medians", {}).items()]
-    rows += [(title, _shown(quality[key])) for key, title in MEASURES.items() if key in quality]
-    motion = (f"{name} {m['ShiftMM']:.1f} mm, {m['TurnDegrees']:.1f}°" for name, m in quality.get("Motion", {}).items())
-    return rows + [("Motion between scans", text) for text in ["; ".join(motion)] if text]
-
-
-def _embedded(path: Path, scale: float) -> str:
-    picture = path.read_bytes()
+def _embedded(path: Path, title: str, caption: str, scale: float) -> _Picture:
+    content = path.read_bytes()
     kind = "png" if path.suffix == ".png" else "jpeg"
+    flickers = FLICKER in content[:JPEG_HEADER_BYTES]
     if scale < 1:
         opened = Image.open(path).convert("RGB")
         buffer = io.BytesIO()
         opened.resize((round(opened.width * scale), round(opened.height * scale))).save(buffer, "jpeg", quality=70)
-        picture = buffer.getvalue()
+        content = buffer.getvalue()
         kind = "jpeg"
-    return f"data:image/{kind};base64,{base64.b64encode(picture).decode()}"
+    return _Picture(f"data:image/{kind};base64,{base64.b64encode(content).decode()}", title, caption, flickers)
 
 
 def _render(template: str, out: Path, records: Sequence[Record], **content: Any) -> str:
     environment = Environment(
         loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
-    environment.filters |= {"shown": _shown, "spaced": lambda name: re.sub("(?<=.)(?=[A-Z][a-z])", " ", name)}
+    environment.filters |= {"shown": shown, "spaced": lambda name: re.sub("(?<=.)(?=[A-Z][a-z])", " ", name)}
     environment.globals["meaning"] = meaning
     total = sum(record.outputs.get(path, 0) for record in records for path, _, _ in record.figures)
     scale = min(1, math.sqrt(MOST_FIGURE_BYTES / max(total, 1)))
     sections = [
         vars(record)
-        | {"measures": _measures(record.quality), "tables": record.quality.get(TABLES_KEY, [])}
+        | {"measures": quality_rows(record.quality), "tables": record.quality.get(TABLES_KEY, [])}
         | {
             "figures": [
-                (_embedded(out / path, scale), *words) for path, *words in record.figures if (out / path).is_file()
+                _embedded(out / path, title, caption, scale)
+                for path, title, caption in record.figures
+                if (out / path).is_file()
             ]
         }
         for record in records

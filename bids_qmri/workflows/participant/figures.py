@@ -1,6 +1,8 @@
 """Which pictures a set of maps gets in the report."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +11,10 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.quality.findings import Figure
 from bids_qmri.quality.two_blocks import UNIFORM_TOP
 from bids_qmri.report import figures, plots
+from bids_qmri.report.mosaic import ONE_LINE
 from bids_qmri.workflows.participant.results import MapSet
+
+FLAT_WINDOW = (0, 1.8)  # for images without their shading, whose tissue is about 1
 
 
 def _view(result: MapSet) -> figures.View:
@@ -35,8 +40,9 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
     head = result.head
     view = _view(result)
 
-    def picture(rows: list[figures.Row], hide_air: bool = True) -> Callable[[], bytes]:
-        return lambda: figures.slices(rows, view, head if hide_air else None)
+    def picture(name: str, rows: list[figures.Row]) -> Callable[[], bytes]:
+        own = replace(view, layout=ONE_LINE) if name in ("fields", "errors", "residuals") else view
+        return partial(figures.slices, rows, own, None if name == "alignment" else head)
 
     def error_row(name: str, image: Image) -> figures.Row:
         _, window, unit = figures.DISPLAY.get(name, ("", None, "arbitrary"))
@@ -46,8 +52,14 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
     for name, image in list(result.sensitivities.items())[:1]:
         fields.append(figures.map_row("RB1map", image.with_data(100 * image.data), f"RB1map of {name}"))
     reference = next(iter(result.aligned), "")
+    fixed = result.aligned.get(reference, head)
     aligned = [
-        figures.Row(name, image, window=(0, 1.8), edges_of=head)
+        figures.Row(
+            name,
+            image,
+            window=FLAT_WINDOW,
+            against=figures.Row(f"{reference}, against {name}", fixed, window=FLAT_WINDOW),
+        )
         for name, image in result.aligned.items()
         if name != reference
     ]
@@ -60,25 +72,27 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
         (
             "maps",
             "Maps",
-            "Windows are fixed, and double only if the head would be saturated. Air is hidden here, but not in the "
-            "files.",
+            "Look for bands, ghosts, and shading from the centre to the edge. The colour scales are the same for every "
+            "subject, and double only if the head would be saturated. Air and bone are hidden.",
             [figures.map_row(*each) for each in result.maps.items()],
         ),
         ("fields", "Fields", "Both should be smooth. In a head the transmit field peaks at the centre.", fields),
-        ("alignment", "Alignment", f"Each scan after registration, under the edges of the {reference} scan.", aligned),
+        (
+            "alignment",
+            "Alignment",
+            f"Each scan after registration, in turn with the {reference} scan. The head should not move.",
+            aligned,
+        ),
         ("errors", "Standard errors", "Bright bands or patches point to motion or artefacts.", errors),
         (
             "residuals",
             "Fit residuals",
-            "Scatter of the echoes about the fitted decay. It should show noise, not anatomy.",
+            "Scatter of the echoes about the fitted decay. It should show noise, not anatomy. Faint, regular stripes "
+            "come from interpolating a scan that was moved, and do no harm.",
             residuals,
         ),
     )
-    found = [
-        Figure(name, title, caption, picture(rows, name != "alignment"))
-        for name, title, caption, rows in groups
-        if rows
-    ]
+    found = [Figure(name, title, caption, picture(name, rows)) for name, title, caption, rows in groups if rows]
     if values:
         caption = (
             "Voxels that are nine tenths one tissue. Dashed lines are published means at 3 T (Weiskopf et al. 2013)."

@@ -1,0 +1,160 @@
+"""A job's stored quality measures as the report's rows: each with its expected range, and what to do outside it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bids_qmri.anatomy.segment import DOUBTFUL_DICE
+from bids_qmri.dataset.derivatives import UNITS
+from bids_qmri.mapping.agreement import DISTURBED_SHARE
+from bids_qmri.quality.alignment import DOUBTFUL_AGREEMENT, LARGE_SHIFT_MM, LARGE_TURN_DEGREES
+from bids_qmri.quality.fields import USUAL_MEDIAN
+from bids_qmri.quality.values import LARGEST_FAILED_SHARE, LARGEST_PD_ERROR
+from bids_qmri.quality.voxels import NOTABLE_CLIPPING
+
+Quality = Mapping[str, Any]
+SAME_PROTOCOL = "like the others of this protocol"
+
+
+class QualityRow(NamedTuple):
+    title: str
+    value: str
+    expected: str
+    remedy: str
+    outside: bool
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The range of a stored measure. `part` picks one number from each of its entries; `words` replace the range."""
+
+    key: str
+    title: str
+    remedy: str
+    low: float = -math.inf
+    high: float = math.inf
+    part: str = ""
+    words: str = ""
+
+    def row(self, quality: Quality) -> QualityRow:
+        value = quality[self.key]
+        if self.part:
+            value = {name: each[self.part] for name, each in value.items()}
+        numbers = value.values() if isinstance(value, Mapping) else [value]
+        outside = any(_is_outside(number, self.low, self.high) for number in numbers)
+        return QualityRow(self.title, shown(value), self.words or _range(self.low, self.high), self.remedy, outside)
+
+
+EXPECTATIONS = (
+    Expectation(
+        "TemplateDice",
+        "Overlap of white matter with the template's (Dice)",
+        "Look at the alignment to the template, and leave the subject out of a group analysis if it is wrong.",
+        low=DOUBTFUL_DICE,
+    ),
+    Expectation(
+        "TransmitMedianPercent",
+        "Median transmit field (%)",
+        "Check the field map's FlipAngle and unit, since R1 goes with the square of this figure.",
+        low=100 * USUAL_MEDIAN[0],
+        high=100 * USUAL_MEDIAN[1],
+        words=f"{100 * USUAL_MEDIAN[0]:g} to {100 * USUAL_MEDIAN[1]:g} up to 3 T; often less at 7 T",
+    ),
+    Expectation(
+        "R2starDisagreement",
+        "Share of the object in which a contrast's R2* disagrees",
+        "The head probably moved during that scan, so repeat it or distrust the maps that the warning names.",
+        high=DISTURBED_SHARE,
+    ),
+    Expectation(
+        "MotionDegradationIndex",
+        "Motion degradation index (1/s)",
+        "If group.html marks it as an outlier, look for bands in the maps, and use --quiqi or exclude the subject.",
+        words=f"{SAME_PROTOCOL}; highest for the scan with the fewest echoes",
+    ),
+    Expectation(
+        "PDError",
+        "Scatter of PD in white matter (SD over mean)",
+        "Look for motion or noise in the standard errors and the residuals.",
+        high=LARGEST_PD_ERROR,
+    ),
+    Expectation(
+        "FailedVoxelShare",
+        "Share of voxels in which the fit failed",
+        "Look for black patches in the maps, and check that the signal is sound there in every echo.",
+        high=LARGEST_FAILED_SHARE["brain"],
+        words="at most {brain:g} of a brain, or {object:g} of another object".format(**LARGEST_FAILED_SHARE),
+    ),
+    Expectation(
+        "ClippedShare",
+        "Share of the object at the scanner's ceiling",
+        "Lower the scanner's image scaling for later scans.",
+        high=NOTABLE_CLIPPING,
+    ),
+    Expectation(
+        "NoiseFloor",
+        "Effective number of coil channels in the noise",
+        "If it exceeds the coil's channels, the air may be filtered, so give --noise-floor yourself.",
+        part="Channels",
+        words="1, or up to the coil's channels for a sum of squares",
+    ),
+    Expectation(
+        "Motion",
+        "Shift between the scans (mm)",
+        "It was corrected, but watch the alignment, and check that the scans come from one visit.",
+        high=LARGE_SHIFT_MM,
+        part="ShiftMM",
+    ),
+    Expectation(
+        "Motion",
+        "Turn between the scans (degrees)",
+        "It was corrected, but watch the alignment, and check that the scans come from one visit.",
+        high=LARGE_TURN_DEGREES,
+        part="TurnDegrees",
+    ),
+    Expectation(
+        "Motion",
+        "Agreement of edges after registration",
+        "Watch the alignment, and do not use the maps if the head moves there.",
+        low=DOUBTFUL_AGREEMENT,
+        part="EdgeAgreement",
+    ),
+)
+TITLES = {each.key: each.title for each in EXPECTATIONS}
+
+
+def shown(value: Any) -> str:
+    """A stored value as a page prints it."""
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {shown(each)}" for key, each in value.items())
+    if isinstance(value, float):
+        return "n/a" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return "n/a" if value is None else str(value)
+
+
+def _is_outside(number: float | None, low: float, high: float) -> bool:
+    return number is not None and not low <= number <= high
+
+
+def _range(low: float, high: float) -> str:
+    if math.isinf(low):
+        return f"at most {high:g}"
+    return f"at least {low:g}" if math.isinf(high) else f"{low:g} to {high:g}"
+
+
+def _median_row(name: str, medians: Mapping[str, float], ranges: Mapping[str, tuple[float, float]]) -> QualityRow:
+    return QualityRow(
+        title=f"Median {name} ({UNITS.get(name, 'arbitrary')})",
+        value=shown(medians),
+        expected=", ".join(f"{tissue} {_range(*each)}" for tissue, each in ranges.items()) or SAME_PROTOCOL,
+        remedy="Check the flip angles, the times and the transmit field against the scanner's protocol.",
+        outside=any(_is_outside(medians.get(tissue), *each) for tissue, each in ranges.items()),
+    )
+
+
+def quality_rows(quality: Quality) -> list[QualityRow]:
+    """A row for each measure that a record holds."""
+    ranges = quality.get("PlausibleMedians", {})
+    rows = [_median_row(name, each, ranges.get(name, {})) for name, each in quality.get("Medians", {}).items()]
+    return rows + [each.row(quality) for each in EXPECTATIONS if each.key in quality]
