@@ -103,3 +103,18 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 def map_chunks(function: Callable[[int, int], Result], length: int, size: int) -> list[Result]:
     """Call `function(start, stop)` on consecutive chunks of `range(length)`, in threads."""
     return map_threads(lambda start: function(start, min(start + size, length)), range(0, length, size))
+
+
+@contextmanager
+def alongside(task: Callable[[], object], threads: int | None = None) -> Iterator[None]:
+    """Run a task in one thread of its own during the block; or before it, if one thread is all that is granted."""
+    if (threads or _threads.get() or granted_cpus()) <= 1:
+        task()
+        yield
+        return
+    context = copy_context()
+    context.run(_threads.set, 1)
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(context.run, task)
+        yield
+    future.result()

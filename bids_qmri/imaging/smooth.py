@@ -1,64 +1,88 @@
 """Gaussian smoothing, with widths as FWHM in mm."""
 
+import functools
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
-from bids_qmri.parallel import kernel, map_chunks
+from bids_qmri.parallel import map_chunks, map_threads
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 Width = float | Sequence[float] | np.ndarray
+LEAST_SIGMA = 0.1  # voxels; a narrower kernel changes nothing
+REACH_SIGMAS = 4
+ROWS_PER_BLOCK = 16
+VALUES_PER_CHUNK = 1 << 16  # stays in a core's own cache
 
 
-@kernel
-def _convolve_rows(source: np.ndarray, taps: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
-    """Along the middle axis of 3D arrays, for the flat (first, middle) indices from start to stop."""
-    length, radius = source.shape[1], len(taps) // 2
-    for flat in range(start, stop):
-        i, j = flat // length, flat % length
-        row = result[i, j]
-        for other in range(max(j - radius, 0), min(j + radius + 1, length)):
-            weight, neighbour = taps[other - j + radius], source[i, other]
-            for k in range(len(row)):
-                row[k] += weight * neighbour[k]
+class _Block(NamedTuple):
+    """Some rows of a convolution's banded matrix, without the zeros on either side."""
+
+    rows: slice
+    columns: slice
+    weights: FloatArray
 
 
-@kernel
-def _convolve_last(source: np.ndarray, taps: np.ndarray, result: np.ndarray, start: int, stop: int) -> None:
-    """The same where the last axis is too short to vectorise, for the first indices from start to stop."""
-    channels = source.shape[2]
-    length, margin = source.shape[1] * channels, len(taps) // 2 * channels
-    padded = np.zeros(length + 2 * margin, np.float32)
-    for i in range(start, stop):
-        inner, values, row = padded[margin : margin + length], source[i].reshape(-1), result[i].reshape(-1)
-        for k in range(length):
-            inner[k] = values[k]
-        for tap in range(len(taps)):
-            weight, shifted = taps[tap], padded[tap * channels : tap * channels + length]
-            for k in range(length):
-                row[k] += weight * shifted[k]
+@functools.lru_cache(maxsize=256)
+def _blocks(length: int, sigma: float, channels: int = 1) -> tuple[_Block, ...]:
+    """The Gaussian along an axis whose voxels hold `channels` values each. BLAS applies it faster than any loop."""
+    radius = int(REACH_SIGMAS * sigma + 0.5)
+    total = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2).sum()
+    count = max(ROWS_PER_BLOCK // channels, radius)
+    blocks = []
+    for start in range(0, length, count):
+        rows = np.arange(start, min(start + count, length))
+        columns = np.arange(max(start - radius, 0), min(start + count + radius, length))
+        gaps = abs(rows[:, None] - columns)
+        weights = np.kron(np.exp(-0.5 * (gaps / sigma) ** 2) * (gaps <= radius) / total, np.eye(channels))
+        row_span, column_span = (slice(channels * each[0], channels * (each[-1] + 1)) for each in (rows, columns))
+        blocks.append(_Block(row_span, column_span, weights.astype(np.float32)))
+    return tuple(blocks)
 
 
-def _convolve(data: np.ndarray, taps: np.ndarray, axis: int) -> np.ndarray:
-    source = data.reshape(int(np.prod(data.shape[:axis])), data.shape[axis], -1)
-    result = np.zeros(source.shape, np.float32)
-    convolve, count = (
-        (_convolve_last, len(source)) if axis == 2 else (_convolve_rows, source.shape[0] * source.shape[1])
-    )
-    map_chunks(lambda a, b: convolve(source, taps, result, a, b), count, max(1, count * (1 << 19) // data.size))
+def _along_first(data: FloatArray, sigma: float) -> FloatArray:
+    source = data.reshape(len(data), -1)
+    result = np.empty_like(source)
+    map_threads(lambda b: np.matmul(b.weights, source[b.columns], out=result[b.rows]), _blocks(len(data), sigma))
     return result.reshape(data.shape)
 
 
-def gaussian(data: np.ndarray, sigma: Width) -> np.ndarray:
+def _within_planes(data: FloatArray, second: float, third: float) -> None:
+    """Smooth the second and third axes in place, a few planes at a time."""
+    _, height, width = data.shape[:3]
+    channels = math.prod(data.shape[3:])
+
+    def smooth_planes(start: int, stop: int) -> None:
+        source = data[start:stop].reshape(stop - start, height, -1)
+        between = np.empty_like(source) if second else source.copy()
+        for block in _blocks(height, second) if second else ():
+            np.matmul(block.weights, source[:, block.columns], out=between[:, block.rows])
+        lines = between.reshape(-1, width * channels)
+        target = source.reshape(lines.shape)
+        if not third:
+            target[:] = lines
+        for block in _blocks(width, third, channels) if third else ():
+            np.matmul(lines[:, block.columns], block.weights.T, out=target[:, block.rows])
+
+    map_chunks(smooth_planes, len(data), max(1, VALUES_PER_CHUNK // data[0].size))
+
+
+def gaussian(data: np.ndarray, sigma: Width) -> FloatArray:
     """Smooth the first three axes of finite data, taken as zero beyond the edge. `sigma` is in voxels."""
     data = np.ascontiguousarray(data, np.float32)
-    for axis, width in enumerate(np.broadcast_to(sigma, 3)):
-        if width > 0.1 and data.shape[axis] > 1:
-            radius = int(4 * width + 0.5)
-            taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
-            data = _convolve(data, (taps / taps.sum()).astype(np.float32), axis)
-    return data
+    first, second, third = (
+        float(width) if width > LEAST_SIGMA and count > 1 else 0.0
+        for width, count in zip(np.broadcast_to(sigma, 3), data.shape, strict=False)
+    )
+    if not (first or second or third):
+        return data
+    result = _along_first(data, first) if first else data.copy()
+    _within_planes(result, second, third)
+    return result
 
 
 def smooth(image: Image, fwhm: Width) -> Image:

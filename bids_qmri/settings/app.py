@@ -85,6 +85,7 @@ class _Core:
                                          limits=(0.5, 1), metavar="SHARE")
     spoiling_correction: bool = option(False, "correct R1 for imperfect spoiling", group=FIT)
     noise_floor: str = noise_floor_option(group=FIT)
+    fit_air: bool = option(False, "fit every voxel; by default those far out in the air are NaN", group=FIT)
     no_motion_weighting: bool = option(False, "give full weight to a contrast whose R2* disagrees with the others'",
                                        group=FIT)
     regularize: float = option(0.0, "regularise the maps in space; alone the flag means 1, and more is smoother",
@@ -130,6 +131,11 @@ class Settings(CallosumSettings, SpoilingSettings, GroupSettings, AnatomySetting
         for message, arises in (conflicts | self.group_conflicts()).items():
             if arises:
                 raise InputError(f"{message}.")
+
+    @property
+    def smooths_noise(self) -> bool:
+        """Whether the maps are denoised or regularised, so that their standard errors are upper bounds."""
+        return self.denoise != "none" or bool(self.regularize)
 
     def of_groups(self, *groups: str) -> dict[str, Any]:
         """The values of the settings in some groups, by name."""

@@ -97,7 +97,7 @@ def prepare_echoes(job: MapJob, settings: Settings, findings: Findings) -> Echoe
 
     def overview(index: int) -> tuple[Pyramid, Image | None]:
         mean = whole_means[index] or echo_mean(stacks[index])
-        return Pyramid(mean), signal_cells(mean, floors[index].level) if floors else None
+        return Pyramid(mean), signal_cells(mean, floors[index].level) if floors and not settings.fit_air else None
 
     overviews = map_threads(overview, range(len(stacks)))
     heads = [head for head, _ in overviews]

@@ -14,6 +14,7 @@ from bids_qmri.report import figures
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant import mp2rage_outputs, outputs
 from bids_qmri.workflows.participant.anatomy import finish_anatomy, segment_t1w
+from bids_qmri.workflows.participant.early_outputs import writing_fitted
 from bids_qmri.workflows.participant.figures import map_figures, uniform_figure
 from bids_qmri.workflows.participant.maps import create_maps
 from bids_qmri.workflows.participant.mp2rage import create_mp2rage_maps
@@ -37,7 +38,7 @@ def _finish_maps(
         values = assess(result, field_strength(job.files[0]), findings)
     pictures = map_figures(result, values)
     findings.figures = pictures[:LEADING_FIGURES] + findings.figures + pictures[LEADING_FIGURES:]
-    denoised = job.suffix != "MP2RAGE" and (settings.denoise != "none" or bool(settings.regularize))
+    denoised = job.suffix != "MP2RAGE" and settings.smooths_noise
     outputs.write_maps(writer, result, sidecars, denoised)
     finish_anatomy(result.segmentation, result.maps, provenance(job.files), writer, settings, findings)
 
@@ -50,8 +51,11 @@ def run_job(job: Job, out: Path, settings: Settings, writer: Writer, findings: F
 
 @run_job.register
 def _collection(job: MapJob, out: Path, settings: Settings, writer: Writer, findings: Findings) -> None:
-    result = create_maps(job, settings, findings)
-    outputs.write_signals_and_fields(writer, job, result, settings, findings)
+    if job.unicort:  # its maps are final only after segmentation
+        result = create_maps(job, settings, findings)
+        outputs.write_signals_and_fields(writer, job, result, settings, findings)
+    else:
+        result = create_maps(job, settings, findings, partial(writing_fitted, job, writer, settings, findings))
     sidecars = outputs.map_sidecars(job, [*result.maps], settings, findings)
     _finish_maps(job, result, sidecars, writer, settings, findings)
 

@@ -1,14 +1,13 @@
 """The participant level: plan every subject, check every input, then compute."""
 
 import logging
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bids_qmri.anatomy.callosum.partitions import load_schemes
 from bids_qmri.dataset.derivatives import check_output_folder, source_uri, write_root_files
 from bids_qmri.dataset.index import Dataset, open_dataset
 from bids_qmri.dataset.jobs import FailedJob, Job
@@ -31,8 +30,8 @@ from bids_qmri.execution.staging import (
 )
 from bids_qmri.files import require_file
 from bids_qmri.imaging.nifti import read_grid
-from bids_qmri.parallel import map_threads
-from bids_qmri.progress import step, track
+from bids_qmri.parallel import alongside, map_threads
+from bids_qmri.progress import track
 from bids_qmri.report.pages import subject_page
 from bids_qmri.settings.app import RUNNING, SELECTION, Settings
 from bids_qmri.settings.group import GROUP, STATISTICS
@@ -173,6 +172,10 @@ def _plan(dataset: Dataset, settings: Settings) -> list[SubjectPlan]:
     return [plan for plan in plans if plan.jobs]
 
 
+def _validate(root: Path, settings: Settings) -> None:
+    log.info("%s", validate(root, settings.participant_label))
+
+
 def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = None) -> Outcome:
     """Make the maps, tissue classes and report of each selected subject."""
     settings = settings or Settings()
@@ -182,6 +185,8 @@ def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = N
     )
     check_output_folder(out, [dataset.root])
     if settings.callosum:
+        from bids_qmri.anatomy.callosum.partitions import load_schemes
+
         load_schemes(settings.callosum_partitions)
     plans = _plan(dataset, settings)
     memory = 0
@@ -205,12 +210,11 @@ def run_participant(bids_dir: Path, out_dir: Path, settings: Settings | None = N
             )
     for failure in refused if started else []:
         log.error("%s", failure)
-    if started and not settings.skip_bids_validation:
-        with step("Validating the dataset"):
-            log.info("%s", validate(dataset.root, settings.participant_label))
     write_root_files(out, {"raw": dataset.root})
     work = partial(run_subject, root=dataset.root, out=out, settings=settings)
-    results = run_each(work, plans, settings if started else replace(settings, nprocs=1, scheduler=None), memory)
+    validating = started and not settings.skip_bids_validation
+    with alongside(partial(_validate, dataset.root, settings), settings.nprocs) if validating else nullcontext():
+        results = run_each(work, plans, settings if started else replace(settings, nprocs=1, scheduler=None), memory)
     by_subject = [
         [f"sub-{plan.label} failed: {explain(each)}"] if isinstance(each, Exception) else each
         for plan, each in zip(plans, results, strict=True)

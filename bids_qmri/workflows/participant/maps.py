@@ -1,5 +1,7 @@
 """From one collection to its maps and tissue classes: the order of the steps."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 from bids_qmri.dataset.jobs import MapJob
@@ -19,15 +21,21 @@ from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import transmit_field
 
 
-def create_maps(job: MapJob, settings: Settings, findings: Findings) -> MapSet:
-    """Run every step that the job's plan calls for."""
+def create_maps(
+    job: MapJob,
+    settings: Settings,
+    findings: Findings,
+    meanwhile: Callable[[MapSet], AbstractContextManager] = nullcontext,
+) -> MapSet:
+    """Run every step that the job's plan calls for. `meanwhile` may work on the fitted maps during segmentation."""
     options = fit_options(job, settings, findings)
     fit = Fit.of(job, prepare_echoes(job, settings, findings), options)
     r1_on = partial(rough_r1, fit.scans) if "R1map" in job.maps else None
     transmit = transmit_field(job.transmit, fit.head, r1_on, settings, findings)
     weigh_contrasts(fit, settings, findings)
     result = fit_collection(fit, transmit, settings, findings)
-    result.segmentation = segment_if_brain(job, result, fit.head, settings, findings)
+    with meanwhile(result):
+        result.segmentation = segment_if_brain(job, result, fit.head, settings, findings)
     refit_with_unicort(fit, result, settings, findings)
     calibrate_amplitude(job, result, settings, findings)
     return result

@@ -139,25 +139,28 @@ def map_sidecars(job: MapJob, names: list[str], settings: Settings, findings: Fi
     return sidecars
 
 
+def _ratio(image: Image, error: Image) -> Image:
+    with np.errstate(all="ignore"):
+        snr = image.data / error.data
+    snr[np.isinf(snr)] = np.nan
+    return image.with_data(snr)
+
+
 def write_maps(writer: Writer, result: MapSet, sidecars: Mapping[str, Mapping[str, Any]], denoised: bool) -> None:
-    """Each map, and where there is one its standard error and model-based SNR."""
+    """Each map that has a sidecar and is not yet written; and, where it has one, its standard error and SNR."""
     scope = "from noise alone, not from the field maps"
     if denoised:
         scope += "; an upper bound, as it is that of the fit before any denoising or regularising"
-
-    def ratio(name: str) -> Image:
-        with np.errstate(all="ignore"):
-            snr = result.maps[name].data / result.errors[name].data
-        snr[np.isinf(snr)] = np.nan
-        return result.maps[name].with_data(snr)
-
     for name, image in result.maps.items():
+        if name in result.written or name not in sidecars:
+            continue
+        result.written.add(name)
         writer.image(image, name, sidecars[name])
         if name in result.errors:
             error = {"Description": f"Standard error of {name}, {scope}"}
             writer.image(result.errors[name], name, {**sidecars[name], **error}, desc="error")
             snr = {"Description": f"Model-based SNR: {name} over its standard error", "Units": "arbitrary"}
-            writer.image(partial(ratio, name), name, {**sidecars[name], **snr}, desc="snr")
+            writer.image(partial(_ratio, image, result.errors[name]), name, {**sidecars[name], **snr}, desc="snr")
 
 
 def write_transmit(writer: Writer, b1: Image, method: str, sources: Mapping[str, Any], findings: Findings) -> None:

@@ -23,3 +23,4 @@ class MapSet:
     b1: Image | None = None
     segmentation: Segmentation | None = None
     measured_fields: dict[str, Image] = field(default_factory=dict)  # by file: above 0 where it holds a measurement
+    written: set[str] = field(default_factory=set)  # the maps that were handed to the writer

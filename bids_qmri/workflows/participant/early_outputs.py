@@ -1,0 +1,37 @@
+"""Writing what the fit has finished while the head is segmented, which fills an idle core and frees memory."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.dataset.jobs import MapJob
+from bids_qmri.mapping.fit import LARGE_FIT_VOXELS
+from bids_qmri.parallel import alongside
+from bids_qmri.quality.findings import Findings
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant import outputs
+from bids_qmri.workflows.participant.results import MapSet
+
+
+def _keep_only_pictures(result: MapSet) -> None:
+    """Thin out or drop the images that nothing but the report still needs."""
+    result.errors |= {name: image.thumbnail() for name, image in result.errors.items() if name in result.written}
+    result.b1 = result.b1 and result.b1.thumbnail()
+    segmented = "T1w" if "T1w" in result.s0 else next(iter(result.s0))
+    result.s0 = {segmented: result.s0[segmented]}
+
+
+@contextmanager
+def writing_fitted(
+    job: MapJob, writer: Writer, settings: Settings, findings: Findings, result: MapSet
+) -> Iterator[None]:
+    """During the block, write the signals, the fields, and every map but the amplitude, which awaits calibration."""
+    final = [name for name in result.maps if name != "M0map"]
+    outputs.write_signals_and_fields(writer, job, result, settings, findings)
+    outputs.write_maps(writer, result, outputs.map_sidecars(job, final, settings, findings), settings.smooths_noise)
+    _keep_only_pictures(result)
+    if math.prod(result.head.grid.shape) > LARGE_FIT_VOXELS:
+        writer.flush()  # their memory is needed for segmenting
+    with alongside(writer.flush):
+        yield
