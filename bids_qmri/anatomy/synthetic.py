@@ -17,6 +17,8 @@ TISSUE_VALUES = np.array(
     np.float32,
 )
 HEAD_CENTRE = np.array([0.0, -18, 8])
+LOSS_CENTRE = (-30, -20, 35)  # mm, in the left hemisphere
+LOSS_SD_MM = 12.0
 
 
 @functools.cache
@@ -52,7 +54,8 @@ def scanner_grid(voxel_mm: float, tilt: np.ndarray) -> Grid:
 
 
 def _bump(points: np.ndarray, centre: object, width: float) -> np.ndarray:
-    return np.exp(-((points - np.asarray(centre, np.float32)) ** 2).sum(-1) / np.float32(2 * width**2))
+    squares = sum((points[..., axis] - place) ** 2 for axis, place in enumerate(np.asarray(centre, np.float32)))
+    return np.exp(squares / np.float32(-2 * width**2))
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,10 @@ class Sample:
 
 
 class SyntheticHead:
-    """One subject: the template with its own size and folds."""
+    """One subject: the template with its own size and folds. R1 is lowered by up to `r1_loss` around LOSS_CENTRE."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, r1_loss: float = 0.0) -> None:
+        self.r1_loss = r1_loss
         self.pose = random_pose(rng, 5, 7)
         self._size = rng.uniform(1.04, 1.12, 3).astype(np.float32)
         self._waves = rng.normal(0, 0.04, (3, 4)).astype(np.float32), rng.normal(0, 1.2, (4, 3)).astype(np.float32)
@@ -84,6 +88,7 @@ class SyntheticHead:
         fractions = sample(_fractions(), own * self._size + np.sin(own @ self._waves[0]) @ self._waves[1], fill=0)
         values = np.moveaxis(fractions @ TISSUE_VALUES, -1, 0)
         r1, r2star, _, saturation = values / np.maximum(fractions.sum(-1), 1e-3)
+        r1 *= 1 - self.r1_loss * _bump(own, LOSS_CENTRE, LOSS_SD_MM)
         b1, body = 0.8 + 0.35 * _bump(own, HEAD_CENTRE, 55), 0.85 + 0.25 * _bump(own, HEAD_CENTRE, 70)
         elements = sum(_bump(points, np.add(HEAD_CENTRE, (x, y, 30)), 60) for x in (-95, 100) for y in (-105, 100))
         b0 = 150 * _bump(own, (0, 40, -30), 22) + 0.1 * own[..., 1]

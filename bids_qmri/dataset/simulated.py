@@ -25,7 +25,7 @@ PROTOCOL = (
     Weighting("T1w", math.radians(20), 0.019, (0.0022, 0.0047, 0.0072, 0.0097, 0.0122, 0.0147)),
     Weighting("MTw", math.radians(6), 0.024, (0.0024, 0.0049, 0.0074, 0.0099, 0.0124), mt_pulse=True),
 )
-SCANNER = {"Manufacturer": "Simulated", "MagneticFieldStrength": 3, "MRAcquisitionType": "3D"}
+SCANNER = {"Manufacturer": "Synthetic", "MagneticFieldStrength": 3, "MRAcquisitionType": "3D"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Simulation:
     noise: float = 12.0
     motion: float = 2.0
     transmit: str = "epi"  # or afi
+    r1_loss: float = 0.0  # the share that is lost in one region of the left hemisphere
 
 
 def contrast_signal(truth: Sample, contrast: Weighting) -> Values:
@@ -52,7 +53,7 @@ class SimulatedVisit:
     def __init__(self, root: Path, label: str, seed: int, simulation: Simulation) -> None:
         self.root, self.label, self.simulation = root, label, simulation
         self.rng = np.random.default_rng(seed)
-        self.head = SyntheticHead(self.rng)
+        self.head = SyntheticHead(self.rng, simulation.r1_loss)
         self.grid, self.field_grid = (
             scanner_grid(mm, random_pose(self.rng, 0, 4)) for mm in (simulation.voxel_mm, FIELD_VOXEL_MM)
         )
@@ -132,10 +133,15 @@ class SimulatedVisit:
         {"epi": self._write_epi, "afi": self._write_afi}[self.simulation.transmit](self._moved())
 
 
-def write_study(root: Path, subjects: int, simulation: Simulation | None = None) -> list[SimulatedVisit]:
-    """Write a raw dataset. Returns its visits, which know their truth."""
+def write_description(root: Path) -> None:
+    """The files that make a folder a raw dataset."""
     write_json({"Name": NAME, "BIDSVersion": "1.10.0", "DatasetType": "raw"}, root / "dataset_description.json")
     write_text("Simulated multi-parameter mapping data. No person was scanned.\n", root / "README")
+
+
+def write_study(root: Path, subjects: int, simulation: Simulation | None = None) -> list[SimulatedVisit]:
+    """Write a raw dataset. Returns its visits, which know their truth."""
+    write_description(root)
     visits = [SimulatedVisit(root, f"{n:02}", n, simulation or Simulation()) for n in range(1, subjects + 1)]
     rows = ({"participant_id": f"sub-{visit.label}", "group": "AB"[n % 2]} for n, visit in enumerate(visits))
     write_table(rows, root / "participants.tsv")

@@ -1,0 +1,88 @@
+"""The manual's commands and Python blocks, run as they are written."""
+
+import ast
+import re
+import shlex
+import subprocess
+import urllib.request
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bids_qmri.anatomy.synthetic import LOSS_CENTRE
+from tests.studies import COMMAND, run
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```(?P<language>\w*)\n(?P<block>.*?)^```|^    (?P<command>\S[^\n]*)", re.M | re.S)
+WITH_PYTHON = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]
+SET_UP = (["make", "demo"], [".", ".venv/bin/activate"])  # the fixture `folder` stands in for these
+
+
+def open_viewer(words):
+    with subprocess.Popen([*COMMAND, *words, "--no-browser"], stdout=subprocess.PIPE, text=True) as viewer:
+        try:
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), urllib.request.HTTPCookieProcessor)
+            assert b"<canvas" in direct.open(viewer.stdout.readline().strip()).read()
+        finally:
+            viewer.terminate()
+
+
+def follow(page, with_commands):
+    """Returns the names that the Python blocks have defined, and how many examples ran."""
+    names, count = {}, 0
+    for example in EXAMPLE.finditer(page.read_text()):
+        words = shlex.split(example["command"], comments=True) if with_commands and example["command"] else []
+        if example["language"] == "python":
+            exec(compile(example["block"], str(page), "exec"), names)
+        elif words[:2] == ["bids_qmri", "view"]:
+            open_viewer(words[1:])
+        elif words and words not in SET_UP:
+            assert words[0] == "bids_qmri"
+            assert run(*words[1:]) == 0, words
+        else:
+            continue
+        count += 1
+    return names, count
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """What `make demo` leaves, but with one subject and coarser voxels."""
+    planned = subprocess.run(["make", "-n", "demo"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    assert ".venv/bin/bids_qmri demo demo-output" in planned
+    folder = tmp_path_factory.mktemp("manual")
+    assert run("demo", folder / "demo-output", "--subjects", 1, "--voxel", 3) == 0
+    return folder
+
+
+def test_the_readme(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert follow(ROOT / "README.md", with_commands=True)[1] >= 4
+    assert (folder / "maps/group.html").exists()
+
+
+@pytest.mark.parametrize("page", [page for page in WITH_PYTHON if page.stem != "tutorial"], ids=lambda page: page.name)
+def test_python_blocks(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert follow(page, with_commands=False)[1] == page.read_text().count("```python")
+
+
+def test_the_tutorial_finds_the_planted_loss_without_a_warning(tmp_path, monkeypatch, warned):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs/tutorial.md"
+    names, _ = follow(page, with_commands=True)
+    assert warned() == ""
+    assert all(Path(path).exists() for path in re.findall(r"`(tutorial/[^`]+)`", page.read_text()))
+    largest = names["clusters"].sort_values("voxels").iloc[-1]
+    assert (largest["map"], largest["tissue"]) == ("R1map", "WM")
+    assert largest["mean_effect"] < 0
+    assert np.linalg.norm(largest[["x", "y", "z"]].to_numpy(float) - LOSS_CENTRE) < 20
+
+
+def test_the_messages_that_the_manual_explains_are_the_products():
+    sources = [ast.parse(path.read_text()) for path in ROOT.glob("bids_qmri/**/*.py")]
+    texts = "\n".join(str(node.value) for tree in sources for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    quoted = re.findall(r"^\| `([^`]+)`", (ROOT / "docs/troubleshooting.md").read_text(), re.M)
+    assert len(quoted) > 20
+    assert [phrase for phrase in quoted if phrase not in texts] == []
