@@ -1,6 +1,5 @@
 """The scans of a collection fitted slab by slab, so that no whole resampled echo is ever held."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -16,7 +15,7 @@ from bids_qmri.models.fitted import FittedMaps
 from bids_qmri.models.multiparameter import VOXELS_PER_CHUNK, FitOptions, fit_voxels
 from bids_qmri.parallel import map_chunks, map_threads
 
-LARGE_FIT_VOXELS, STAGES_OF_LARGE_FITS = 15_000_000, 4
+STAGES = 5  # after each of which the echoes that are used up may be freed
 TISSUE_R1 = (0.15, 5.0)  # 1/s, from CSF to fat
 
 
@@ -44,7 +43,7 @@ def fit_scans(
     """The maps on the grid of the first scan; NaN beyond the voxels `wanted`. `b1` lies anywhere in the maps' world.
 
     The `disturbed` contrasts are weighted down. The residuals of a large grid come thinned. With `use_up`, `scans` is
-    changed so that a large collection's echoes go as its maps grow.
+    changed so that its echoes go as its maps grow.
     """
     grid = scans[0].echoes.grid
     protocol = [scan.weighting for scan in scans]
@@ -81,12 +80,11 @@ def fit_scans(
 
     size = _planes_per_chunk(grid)
     slabs = [range(start, min(start + size, grid.shape[0])) for start in range(0, grid.shape[0], size)]
-    stages = STAGES_OF_LARGE_FITS if use_up and math.prod(grid.shape) > LARGE_FIT_VOXELS else 1
-    for stage in np.array_split(np.arange(len(slabs)), stages):
+    for stage in np.array_split(np.arange(len(slabs))[::-1], STAGES if use_up else 1):
         map_threads(fit_slab, [slabs[index] for index in stage])
-        if len(stage) and (done := slabs[stage[-1]].stop) < grid.shape[0]:
+        if len(stage) and (left := slabs[stage[-1]].start):
             for index in range(len(scans)):
-                scans[index] = scans[index].needed_for(_slab(grid, done, grid.shape[0]))
+                scans[index] = scans[index].needed_for(_slab(grid, 0, left))
     return result
 
 

@@ -16,7 +16,7 @@ from bids_qmri.models.multiparameter import Weighting
 
 LEAST_ECHOES_FOR_NOISE = 4
 NOISE_SAMPLE_VOXELS = 5000
-CUBIC_REACH = 2  # voxels
+CUBIC_REACH = 4  # voxels, with a margin
 GRID_SAMPLE_STEP = 7  # voxels; a prime, so that the sample meets every offset between two grids
 
 
@@ -46,14 +46,13 @@ class Scan:
         return echoes, noise
 
     def needed_for(self, grid: Grid) -> "Scan":
-        """The scan without those first planes of its echoes that no voxel of `grid` needs."""
+        """The scan without those last planes of its echoes that no voxel of `grid` needs."""
         corners = np.array(list(itertools.product(*((0, count - 1) for count in grid.shape))))
         planes = apply_affine(np.linalg.inv(self.echoes.affine) @ self.transform @ grid.affine, corners)[:, 0]
-        first = int(np.clip(planes.min() - CUBIC_REACH, 0, len(self.echoes.data) - 1))
-        if first == 0:
+        stop = max(int(planes.max()) + CUBIC_REACH, 1)
+        if stop >= len(self.echoes.data):
             return self
-        box = (slice(first, len(self.echoes.data)), *(slice(0, count) for count in self.echoes.grid.shape[1:]))
-        return replace(self, echoes=Image(self.echoes.data[box].copy(), self.echoes.grid.cropped(box).affine))
+        return replace(self, echoes=self.echoes.with_data(self.echoes.data[:stop].copy()))
 
 
 def echo_mean(stack: Image) -> Image:

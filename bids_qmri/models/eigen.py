@@ -12,6 +12,7 @@ import numpy as np
 from bids_qmri.parallel import kernel
 
 PRECISION = 1e-10  # of the values, relative to the largest
+COUPLING = 1e-5  # of two neighbouring values, relative to them, below which its square can be neglected
 MOST_SWEEPS = 60
 
 
@@ -59,7 +60,7 @@ def eigenvalues(diagonal: np.ndarray, beside: np.ndarray, values: np.ndarray, sq
     for first in range(count):
         for _ in range(MOST_SWEEPS):
             last = first
-            while last < count - 1 and squares[last] > negligible:
+            while last < count - 1 and squares[last] > negligible + COUPLING**2 * abs(values[last] * values[last + 1]):
                 last += 1
             if last == first:
                 break

@@ -1,16 +1,15 @@
 """Writing what the fit has finished while the head is segmented, which fills an idle core and frees memory."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bids_qmri.dataset.derivatives import Writer
 from bids_qmri.dataset.jobs import MapJob
-from bids_qmri.mapping.fit import LARGE_FIT_VOXELS
 from bids_qmri.parallel import alongside
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant import outputs
+from bids_qmri.workflows.participant.memory import is_frugal
 from bids_qmri.workflows.participant.results import MapSet
 
 
@@ -31,7 +30,7 @@ def writing_fitted(
     outputs.write_signals_and_fields(writer, job, result, settings, findings)
     outputs.write_maps(writer, result, outputs.map_sidecars(job, final, settings, findings), settings.smooths_noise)
     _keep_only_pictures(result)
-    if math.prod(result.head.grid.shape) > LARGE_FIT_VOXELS:
+    if is_frugal(job, settings):
         writer.flush()  # their memory is needed for segmenting
     with alongside(writer.flush):
         yield

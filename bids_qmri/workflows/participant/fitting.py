@@ -27,6 +27,7 @@ from bids_qmri.quality.motion import disagreement_notes
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.echoes import Echoes
+from bids_qmri.workflows.participant.memory import is_frugal
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import TransmitField
 
@@ -98,10 +99,10 @@ class Fit:
         }
         return cls(job, echoes.scans, echoes.heads[0], aligned, echoes.wanted, options)
 
-    def run(self, b1: Image | None, regularize: float, findings: Findings, last: bool = True) -> FittedMaps[Image]:
+    def run(self, b1: Image | None, regularize: float, findings: Findings, use_up: bool = False) -> FittedMaps[Image]:
         self.head.forget_levels()
         with step(f"{self.job.name}: fitting the maps"):
-            fitted = fit_scans(self.scans, b1, self.options, self.disturbed, self.wanted, use_up=last)
+            fitted = fit_scans(self.scans, b1, self.options, self.disturbed, self.wanted, use_up)
         _note_fit(self.job, self.options, b1 is not None, findings)
         if not regularize:
             findings.omitted(Correction.REGULARISATION, "not asked for (--regularize)")
@@ -145,7 +146,8 @@ def weigh_contrasts(fit: Fit, settings: Settings, findings: Findings) -> None:
 
 def fit_collection(fit: Fit, transmit: TransmitField | None, settings: Settings, findings: Findings) -> MapSet:
     """The maps, and what the checks and the report need of their inputs."""
-    fitted = fit.run(transmit.b1 if transmit else None, settings.regularize, findings, last=not fit.job.unicort)
+    use_up = not fit.job.unicort and is_frugal(fit.job, settings)
+    fitted = fit.run(transmit.b1 if transmit else None, settings.regularize, findings, use_up)
     result = MapSet(fitted.maps, fitted.errors, fit.head.flat, s0=fitted.s0, residuals=fitted.residuals)
     result.own_r2star = fit.own_r2star
     result.aligned = dict(fit.aligned)
@@ -167,7 +169,7 @@ def refit_with_unicort(fit: Fit, result: MapSet, settings: Settings, findings: F
         result.b1 = unicort_field(result.maps["R1map"], result.segmentation)
     for images in (result.maps, result.errors, result.s0, result.residuals):
         images.clear()  # makes room for their successors
-    fitted = fit.run(result.b1, settings.regularize, findings)
+    fitted = fit.run(result.b1, settings.regularize, findings, is_frugal(fit.job, settings))
     result.maps |= fitted.maps
     result.errors |= fitted.errors
     result.s0 |= fitted.s0

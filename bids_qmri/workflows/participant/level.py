@@ -6,15 +6,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
+from bids_qmri.aliases import moved_names
 from bids_qmri.dataset.derivatives import check_output_folder, source_uri, write_root_files
 from bids_qmri.dataset.index import Dataset, open_dataset
 from bids_qmri.dataset.jobs import FailedJob, Job
 from bids_qmri.dataset.loading import check_headers
 from bids_qmri.dataset.plan import SubjectPlan, plan_subject
 from bids_qmri.dataset.records import Ledger, Record, file_digest, fingerprint
-from bids_qmri.dataset.sidecars import BidsFile, Volume, matches_pattern
+from bids_qmri.dataset.sidecars import BidsFile, matches_pattern
 from bids_qmri.dataset.validation import validate
 from bids_qmri.errors import InputError
 from bids_qmri.execution.scheduling import memory_budget_mb, run_each
@@ -29,27 +28,20 @@ from bids_qmri.execution.staging import (
     write_page,
 )
 from bids_qmri.files import require_file
-from bids_qmri.imaging.nifti import read_grid
 from bids_qmri.parallel import alongside, map_threads
 from bids_qmri.progress import track
 from bids_qmri.report.pages import subject_page
 from bids_qmri.settings.app import RUNNING, SELECTION, Settings
 from bids_qmri.settings.group import GROUP, STATISTICS
 from bids_qmri.workflows.participant.jobs import run_job
+from bids_qmri.workflows.participant.memory import memory_need
 from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
 
 log = logging.getLogger(__name__)
-# Peak memory, as measured: so many float32 volumes besides the inputs, on top of the program itself.
-WORKING_VOLUMES, PROGRAM_MB = 36, 600
-DENOISING_COPIES = 3
-
-
-def _memory_mb(job: Job, settings: Settings) -> int:
-    def voxels(volume: Volume) -> float:
-        return float(np.prod(read_grid(volume.file.path).shape, dtype=float))
-
-    inputs = sum(map(voxels, job.loaded_volumes)) * (1 if settings.denoise == "none" else DENOISING_COPIES)
-    return PROGRAM_MB + int(4 * (inputs + WORKING_VOLUMES * max(map(voxels, job.volumes))) / 2**20)
+OVERDRAFT = 1.5  # times the memory granted, from which a job is refused; the estimate is rough
+__getattr__ = moved_names(
+    **dict.fromkeys(("WORKING_VOLUMES", "PROGRAM_MB", "DENOISING_COPIES"), "workflows.participant.memory")
+)
 
 
 def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
@@ -60,13 +52,14 @@ def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
         job = replace(job, notes=(*job.notes, *check_headers(job.volumes)))
         if (mask := user_mask_path(job.entities, settings)) and not settings.maps_only:
             require_file(mask)
-        needed, budget = _memory_mb(job, settings), memory_budget_mb(settings)
-        if needed > 1.5 * budget and not settings.scheduler:
+        need = memory_need(job, settings)
+        budget = memory_budget_mb(settings)
+        if need.least > OVERDRAFT * budget and not settings.scheduler:
             raise InputError(
-                f"{job.files[0]} and its companions need about {needed} MB, but the limit is {budget} MB. Grant more "
-                "(--mem-mb), or crop the images."
+                f"{job.files[0]} and its companions need about {need.least} MB, but the limit is {budget} MB. "
+                "Grant more (--mem-mb), or crop the images."
             )
-        return job, needed
+        return job, need.ample
     except InputError as error:
         return FailedJob(entities=job.entities, suffix=job.suffix, reason=str(error), inputs=tuple(job.files)), 0
 
