@@ -7,7 +7,15 @@ from urllib.parse import unquote, urlparse
 
 import numpy as np
 
-from bids_qmri.dataset.names import CARRIED_ENTITIES, IMAGE_EXTENSIONS, Entities, parse_name, stem, with_acquisition
+from bids_qmri.dataset.names import (
+    CARRIED_ENTITIES,
+    IMAGE_EXTENSIONS,
+    Entities,
+    parse_name,
+    stem,
+    with_acquisition,
+    without,
+)
 from bids_qmri.dataset.plain import MAX_DEPTH, Sidecar
 from bids_qmri.errors import InputError
 from bids_qmri.files import beside, read_json
@@ -121,6 +129,25 @@ def find_fit(image: Path) -> StoredFit | None:
         if any(with_acquisition(other.entities, acq) == _carried(name.entities) for acq in ("", *contrasts)):
             return StoredFit(folder, tuple(other.entities.items()), tuple(contrasts))
     return None
+
+
+def brain_mask_file(image: Path) -> Path | None:
+    """The brain mask in the image's own space: the one of its name, else that of its fit. A mask has none."""
+    name = parse_name(image.name)
+    if name is None or name.suffix == "mask" or "sub" not in name.entities:
+        return None
+    entities = without(name.entities, "label", "atlas") | {"desc": "brain"}
+    if (own := image.with_name(f"{stem(entities, 'mask')}.nii.gz")).is_file():
+        return own
+    fit = find_fit(image)
+    return fit.path("mask", desc="brain") if fit and fit.path("mask", desc="brain").is_file() else None
+
+
+def signal_file(image: Path) -> Path | None:
+    """An image of plain signal, dark in the air, from the fit that an image belongs to."""
+    fit = find_fit(image)
+    candidates = [fit.path("S0map", acq) for acq in ("PDw", *fit.contrast_names)] if fit else []
+    return next(filter(Path.is_file, candidates), None)
 
 
 def linked_raw(path: Path) -> Path | None:

@@ -142,6 +142,10 @@ class Library:
                 entries.append(self._saved[key])
         return [entry.summary() for entry in entries]
 
+    def given_files(self) -> dict[Path, str]:
+        """The id of each file that was given by itself, or in a folder."""
+        return {paths[0]: entry.id for paths, entry in list(self._given.items()) if len(paths) == 1}
+
     def entry(self, key: str) -> Entry:
         if (entry := self._entries.get(key)) is None:
             raise Refused("The viewer was not given that file, or no longer holds that result. Reload the page.")

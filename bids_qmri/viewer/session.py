@@ -10,6 +10,7 @@ import threading
 import webbrowser
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +19,24 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from nibabel.orientations import io_orientation
 
-from bids_qmri.dataset.derivatives import UNITS, check_output_folder
-from bids_qmri.dataset.fits import FITTED_MAPS, linked_raw
+from bids_qmri.dataset.derivatives import check_output_folder
+from bids_qmri.dataset.fits import linked_raw
 from bids_qmri.dataset.names import IMAGE_EXTENSIONS, parse_name
 from bids_qmri.dataset.plain import Sidecar
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.nifti import placement_warning
 from bids_qmri.parallel import granted_cpus, thread_limit
-from bids_qmri.report.figures import DISPLAY
 from bids_qmri.report.overlay import parse_levels
 from bids_qmri.settings.series import InputSettings
 from bids_qmri.settings.view import ViewSettings
 from bids_qmri.tools.files import repetition_time
+from bids_qmri.viewer.appearance import first_to_show, usual_display
+from bids_qmri.viewer.clusters import TABLE_ENDING, read_peaks
 from bids_qmri.viewer.courses import Courses
 from bids_qmri.viewer.decays import Decays
-from bids_qmri.viewer.library import Entry, Library
+from bids_qmri.viewer.labels import labels_of
+from bids_qmri.viewer.library import Library
+from bids_qmri.viewer.masks import mask_source
 from bids_qmri.viewer.saving import Saver
 from bids_qmri.viewer.server import Actions, Server, page_files
 from bids_qmri.viewer.slicing import Slicer
@@ -65,19 +69,6 @@ def _colour_tables() -> dict[str, list[list[int]]]:
     return {name: each(np.linspace(0, 1, 256), bytes=True)[:, :3].tolist() for name, each in maps.items()}
 
 
-def _first_to_show(entries: Sequence[Entry]) -> Entry:
-    """A subject's own map if there is one, R2* before the others."""
-
-    def rank(entry: Entry) -> int:
-        name = parse_name(entry.name)
-        own = (
-            name and name.suffix in FITTED_MAPS and "sub" in name.entities and not {"desc", "space"} & {*name.entities}
-        )
-        return FITTED_MAPS.index(name.suffix) if name and own else len(FITTED_MAPS)
-
-    return min(entries, key=rank)
-
-
 class Session:
     """The inputs, checked and listed; `scratch` takes the uploads."""
 
@@ -99,7 +90,7 @@ class Session:
         images = next(filter(None, ([entry for entry in each if not entry.is_text] for each in found)), None)
         if not images:
             raise InputError(f"There is no image in {paths[0]}. Name NIfTI, STIMULATE or raw files, or their folder.")
-        self.first = _first_to_show(images)
+        self.first = first_to_show(images)
         self.overlay = settings.overlay and library.add([settings.overlay])
         self.reference = settings.reference and library.add([settings.reference], is_text=True)
         self.orts = [library.add([path], is_text=True) for path in settings.ort]
@@ -115,6 +106,7 @@ class Session:
             "overlay": self.overlay and self.overlay.id,
             "reference": self.reference and self.reference.id,
             "orts": [each.id for each in self.orts],
+            "clusterTables": [each for each in self.library.listing() if each["name"].endswith(TABLE_ENDING)],
             "levels": levels,
             "colormaps": _colour_tables(),
             "output": str(self.library.output),
@@ -124,7 +116,9 @@ class Session:
     def describe(self, image: str) -> dict[str, Any]:
         """An image's geometry and unit, the usual display of its kind, and any doubt about its left and right."""
         entry, loaded = self.library.entry(image), self.library.image(image)
-        units, seconds, doubt, fit, name = entry.units, None, None, None, parse_name(entry.name)
+        name = parse_name(entry.name)
+        units = entry.units
+        seconds = doubt = fit = mask = None
         if entry.paths:
             if entry.paths[0].name.lower().endswith((*IMAGE_EXTENSIONS, ".mgz")):
                 doubt = placement_warning(entry.paths[0])
@@ -133,11 +127,12 @@ class Session:
             try:
                 if loaded.data.shape[3] > 1:
                     seconds = repetition_time(entry.paths, self.settings.repetition_time)
-                units, fit = str(Sidecar(entry.paths[0]).values.get("Units", ""))[:30], self.decays.fit_of(image)
+                units = str(Sidecar(entry.paths[0]).values.get("Units", ""))[:30]
+                fit = self.decays.fit_of(image)
+                mask = mask_source(entry)
             except InputError as error:  # a faulty sidecar is no reason to withhold the image
                 doubt = f"{error} {doubt or ''}"
-        kind = name.suffix if name and name.entities.get("desc") not in ("error", "snr") else ""
-        colormap, window, _ = DISPLAY[kind] if kind in DISPLAY and UNITS[kind] == units else ("gray", None, "")
+        colormap, window = usual_display(entry, loaded, units)
         return entry.summary() | {
             "shape": loaded.grid.shape,
             "volumes": loaded.data.shape[3],
@@ -151,6 +146,9 @@ class Session:
             "window": window,
             "doubt": doubt,
             "hasFit": fit is not None,
+            "isNative": bool(name and "sub" in name.entities and "space" not in name.entities),
+            "ownMask": mask and mask[0],
+            "labels": labels_of(entry, loaded),
         }
 
     def actions(self) -> Actions:
@@ -164,6 +162,7 @@ class Session:
             "frame": slicer.frame,
             "window": slicer.window,
             "extent": slicer.extent,
+            "peaks": partial(read_peaks, library),
             "decay": self.decays.at,
             "grid": courses.grid,
             "region": courses.region,

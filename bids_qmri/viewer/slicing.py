@@ -5,6 +5,7 @@ The page describes each layer in full with every request, so the server keeps on
 
 - `average` and `baseline`, volumes as text such as `3-9`: the one's mean less the other's, optionally in `percent`;
 - `threshold`, with another layer as `gate` and `below` to reverse the test: NaN where the gate does not pass;
+- `within`, another layer: NaN where that is not above 0. With `ownMask`, a layer is the mask that comes with its image;
 - `alignment`, with the `reference`'s id, `poses` and `perSlice`: the layer as moved by hand.
 """
 
@@ -22,6 +23,8 @@ from bids_qmri.timeseries.transform import transform_series
 from bids_qmri.timeseries.volumes import divide, parse_volumes, period_mean
 from bids_qmri.viewer.alignment import Pair
 from bids_qmri.viewer.library import Library
+from bids_qmri.viewer.masks import own_mask
+from bids_qmri.viewer.ranges import tame_values
 
 Layer = dict[str, Any]
 MAX_PLANE_SIDE = 8192
@@ -33,6 +36,7 @@ class Slicer:
         self.library = library
         self._cached = lru_cache(8)(lambda text: self._build(json.loads(text)))
         self._mean = lru_cache(2)(self._period_mean)
+        self._inside = lru_cache(4)(self._mask_on)
 
     def volume(self, layer: Layer) -> Image:
         """A layer as a 3D image."""
@@ -45,6 +49,12 @@ class Slicer:
         data = self.library.image(key).data
         return period_mean(data, parse_volumes(volumes, data.shape[3]))
 
+    def _mask_on(self, key: str, mask: str) -> np.ndarray:
+        """A mask, given as the text of its layer, on an image's grid."""
+        layer = json.loads(mask)
+        image = own_mask(self.library.entry(layer["id"])) if layer.get("ownMask") else self.volume(layer)
+        return resample(image, self.library.image(key).grid, order=0).data > 0
+
     def _values(self, layer: Layer) -> np.ndarray:
         if layer.get("average"):
             values = self._mean(layer["id"], layer["average"])
@@ -53,6 +63,8 @@ class Slicer:
         if layer.get("baseline"):
             baseline = self._mean(layer["id"], layer["baseline"])
             values = divide(100 * (values - baseline), baseline) if layer.get("percent") else values - baseline
+        if "within" in layer:
+            values = np.where(self._inside(layer["id"], json.dumps(layer["within"])), values, np.float32(np.nan))
         return np.ascontiguousarray(values, np.float32)
 
     def _build(self, layer: Layer) -> Image:
@@ -96,9 +108,8 @@ class Slicer:
         if common and not layer.get("average"):
             last = self.library.image(layer["id"]).data.shape[3] - 1
             volumes = np.unique(np.linspace(0, last, WINDOW_VOLUMES, dtype=int)).tolist()
-        parts = (self._values(layer | {"volume": volume}).ravel() for volume in volumes)
-        values = np.concatenate([part[:: part.size // WINDOW_VOXELS | 1] for part in parts])
-        values = values[np.isfinite(values)]
+        parts = (self._values(layer | {"volume": volume}) for volume in volumes)
+        values = np.concatenate([tame_values(part, part.size // WINDOW_VOXELS | 1) for part in parts])
         if not values.size:
             return [0, 1]
         low, high = np.percentile(values, [0.5, 99.5])
@@ -109,8 +120,13 @@ class Slicer:
         return [low, high if high > low else low + 1]
 
     def extent(self, layer: Layer) -> dict[str, Any]:
-        """How many voxels of a thresholded layer are left, and their lowest and highest value."""
+        """How many voxels of a thresholded layer are left, and the values that its colours should span.
+
+        A map that was computed here spans all its values, as in the pictures of `correlate`. A file's
+        wild values do not count.
+        """
         data = self.volume(layer).data
-        values = data[np.isfinite(data)]
+        finite = np.isfinite(data)
+        values = data[finite] if self.library.entry(layer["id"]).result else tame_values(data)
         low, high = (values.min(), values.max()) if values.size else (0, 0)
-        return {"count": values.size, "low": low, "high": high}
+        return {"count": int(finite.sum()), "low": low, "high": high}

@@ -38,7 +38,7 @@ def test_planes_show_the_subjects_sides_whatever_the_order_of_the_voxels(view, t
     write_image(Image(data, affine), tmp_path / "spot.nii")
     with view(tmp_path / "spot.nii") as viewer:
         viewer.enter("voxel", "9 2 7")
-        assert (viewer.text("position"), shown_value(viewer)) == ("x -9.0  y 7.0  z 9.0 mm", 100)
+        assert (viewer.value("position"), shown_value(viewer)) == ("-9.0, 7.0, 9.0", 100)
         viewer.press("h")
         assert [bright_spot(viewer, plane) for plane in ("axial", "coronal", "sagittal")] == [
             [-1, -1],
@@ -322,12 +322,19 @@ def test_the_fit_behind_a_voxel_of_the_demo(view, tmp_path):
 
     def look(viewer):
         viewer.enter("voxel", " ".join(map(str, voxel)))
+        viewer.choose("image", "sub-01_R2starmap.nii.gz")
         row = viewer.page.locator("#parameters tr").first.locator("td").all_text_contents()
         assert row[::3] == ["R2*", "1/s"] and float(row[1]) == shown_value(viewer) == float(f"{r2star:.5g}")
         assert float(row[2].removeprefix("± ")) == float(f"{error:.2g}")
         return viewer.traces("decay")
 
     with view(maps) as viewer:
+        assert viewer.page.title().startswith("sub-01_R1map.nii.gz")
+        viewer.enter("voxel", " ".join(map(str, voxel)))
+        air = [(3, row, 36) for row in range(6, 16)]
+        assert "the object" in viewer.text("mask") and not viewer.colors("axial", *air).any()
+        viewer.click("use-mask")
+        assert viewer.colors("axial", *air).any()
         traces = look(viewer)
         assert viewer.text("fit-notes") == ""
     curves, points = traces[::2], traces[1::2]

@@ -49,6 +49,12 @@ export function exchangeDisplay(leaving, coming) {
   if ($("scaling").value !== "kept") $("colormap").value = colormaps.get(coming.id) ?? coming.colormap;
 }
 
+/** The colour map and window that an image has when it is on show, if its kind or the user has given it a window. */
+export function ownDisplay(image) {
+  const window = windows.get(windowKey(image)) ?? image.window;
+  return window && { window, colormap: colormaps.get(image.id) ?? image.colormap };
+}
+
 /** 256 colours, from the window's lowest value to its highest. */
 export function colorTable() {
   const table = state.start.colormaps[$("colormap").value];

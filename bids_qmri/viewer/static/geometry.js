@@ -36,6 +36,13 @@ export function moveTo(voxel, image = state.image) {
   );
 }
 
+/** Put the cursor, and the middle of a zoomed view, on the voxel at a world point. */
+export function goToPoint(point, image = state.image) {
+  if (!isInside(image, toVoxel(image, point))) throw new Error(`${point.join(", ")} mm lies outside ${image.name}.`);
+  moveTo(toVoxel(image, point), image);
+  state.focus = state.point;
+}
+
 /** The name of the plane across a voxel axis. */
 export const planeAcross = (image, axis) => PLANES[image.orientation[axis][0]];
 

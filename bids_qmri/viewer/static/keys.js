@@ -60,6 +60,7 @@ const KEYS = [
   ["Add an image; remove this one", { F: press("add"), K: press("remove") }],
   ["Save the planes as PNG", { S: press("save-png") }],
   ["Hide the overlay; checkerboard", { H: press("hide-overlay"), O: press("checkerboard") }],
+  ["Mask on, off", { b: press("use-mask") }],
   ["Hide the cursor and the graphs' frame", { h: press("show-cursor") }],
   ["Colour of the frame; of the graphs' grid", { R: () => state.frameColor++, r: () => state.gridColor++ }],
   ["More, fewer graphs", { M: step("graphs-per-side", 1), m: step("graphs-per-side", -1) }],

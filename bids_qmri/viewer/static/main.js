@@ -2,12 +2,13 @@
 
 import { call, coalesced, say, working } from "./api.js";
 import { resetBoxcar } from "./boxcar.js";
+import { addTable, showPeaks } from "./clusters.js";
 import { showCourses } from "./courses.js";
 import { showDecay } from "./decay.js";
 import { exchangeDisplay } from "./display.js";
 import { chosen, download, isResult, listFiles, stem } from "./files.js";
 import { describeFim, ortsFromFile, referenceFromFile, updateFim } from "./fim.js";
-import { isInside, moveTo, planeAcross, toVoxel } from "./geometry.js";
+import { goToPoint, isInside, moveTo, planeAcross, toVoxel } from "./geometry.js";
 import "./keys.js";
 import { addLevel } from "./overlay.js";
 import { showPlanes } from "./planes.js";
@@ -104,6 +105,19 @@ function goToTypedVoxel() {
   state.focus = state.point;
 }
 
+/** Takes what papers and other programs print, such as `x = −9.5, y = 7, z = 12 mm` or `[-9.5 7 12]`. */
+function goToTypedPoint() {
+  const point = $("position")
+    .value.replace(/[−–]/g, "-")
+    .split(/(?:mm|[\sxyz=:,;()[\]])+/i)
+    .filter(Boolean)
+    .map(Number);
+  if (point.length !== 3 || !point.every(Number.isFinite)) {
+    throw new Error("Type x, y and z in millimetres, with a point for decimals, as in -12.5, 30, 8.");
+  }
+  goToPoint(point);
+}
+
 function listen() {
   document.addEventListener("refresh", refresh);
   window.addEventListener("resize", refresh);
@@ -116,6 +130,7 @@ function listen() {
   for (const each of all("[data-tab]")) each.addEventListener("click", () => act(() => openTab(each.dataset.tab)));
   $("time").addEventListener("input", () => ($("volume").value = $("time").value));
   $("voxel").addEventListener("change", () => act(goToTypedVoxel));
+  $("position").addEventListener("change", () => act(goToTypedPoint));
   onClick({
     async "save-graph"() {
       const { data, layout } = $(state.image.hasFit ? "decay" : "course");
@@ -152,6 +167,8 @@ working(async () => {
   await takeImage();
   listen();
   refresh();
+  start.clusterTables.forEach(addTable);
+  await working(showPeaks);
   for (const file of start.orts) await ortsFromFile(file);
   await referenceFromFile(start.reference);
   if (start.reference) openTab("fim");

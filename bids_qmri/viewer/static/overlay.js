@@ -1,13 +1,18 @@
 // A thresholded map in colour, and the editor of its levels.
 
 import { remembering } from "./api.js";
-import { layerOf } from "./display.js";
+import { layerOf, ownDisplay } from "./display.js";
 import { chosen } from "./files.js";
+import { isOutlined, labelColor, rgb } from "./labels.js";
 import { $, act, clamp, element, number, onClick, state } from "./state.js";
 
 const MAX_LEVELS = 9;
 const askExtent = remembering("extent");
-const rgb = (hex) => [1, 3, 5].map((start) => parseInt(hex.slice(start, start + 2), 16));
+const LABEL_OPACITY = 0.5;
+const LOOK = ["overlay-colors", "overlay-low", "overlay-high", "full-scale", "opacity"]; // the controls that each map keeps
+const looks = new Map(); // their values, by the map's key in the list
+let lookOf = "";
+let askedScale = ""; // the full scale that a computed map starts with
 
 function countLevels() {
   const rows = [...$("levels").children];
@@ -37,37 +42,63 @@ const levels = () =>
     }))
     .sort((a, b) => b.share - a.share);
 
+/** Put away the look of the map that leaves. The new one has its last look, or else its own window and colours. */
+function exchangeLook(key, map) {
+  if (key === lookOf) return;
+  looks.set(
+    lookOf,
+    LOOK.map((id) => $(id).value),
+  );
+  const own = map && ownDisplay(map);
+  const first = [own?.colormap ?? "", ...(own?.window ?? ["", ""]), askedScale, map?.labels ? LABEL_OPACITY : 1];
+  (looks.get(key) ?? first).forEach((value, n) => ($(LOOK[n]).value = value));
+  $("opacity").nextElementSibling.textContent = $("opacity").value;
+  lookOf = key;
+  askedScale = "";
+}
+
+function showControls(map) {
+  const [labelled, continuous] = [Boolean(map?.labels), Boolean($("overlay-colors").value)];
+  $("label-row").hidden = !labelled;
+  $("opacity-row").hidden = isOutlined(map && { map });
+  $("colors-row").hidden = labelled;
+  $("window-row").hidden = labelled || !continuous;
+  $("scale-row").hidden = $("level-editor").hidden = labelled || continuous;
+}
+
+function continuousScale(extent, table) {
+  const [low, high] = ["low", "high"].map((end) => ($(`overlay-${end}`).value ? number(`overlay-${end}`) : extent[end]));
+  return { low, high, color: (value) => table[Math.round(255 * clamp((value - low) / (high - low || 1), 0, 1))] };
+}
+
 /** The scale's ends, and the colour of a value, if it has one. */
-function colorScale({ low, high }) {
-  const full = number("full-scale");
-  if (full) [low, high] = [low < 0 ? -full : 0, full];
+function colorScale(map, extent) {
+  if (map.labels) return { color: labelColor(map) };
   const table = state.start.colormaps[$("overlay-colors").value];
-  if (table)
-    return { low, high, color: (value) => table[Math.round(255 * clamp((value - low) / (high - low || 1), 0, 1))] };
-  const [largest, steps] = [Math.max(-low, high), levels()];
+  if (table) return continuousScale(extent, table);
+  const [largest, steps] = [number("full-scale") || Math.max(-extent.low, extent.high), levels()];
   const color = (value) => steps.find(({ share }) => Math.abs(value) >= share * largest)?.colors[value < 0 ? 1 : 0];
-  return { low: low < 0 ? -largest : 0, high: largest, color };
+  return { low: extent.low < 0 ? -largest : 0, high: largest, color };
 }
 
 /** Null without an overlay. `layers` are the thresholded map, and for the readout the plain map and its gate. */
-export async function currentOverlay() {
-  $("level-editor").hidden = Boolean($("overlay-colors").value);
+export async function currentOverlay(masked) {
+  const key = $("overlay").value;
   const [map, gate] = await Promise.all([chosen("overlay"), chosen("gate")]);
+  exchangeLook(key, map);
+  showControls(map);
   if (!map) return null;
   const test = { gate: layerOf(gate ?? map), threshold: number("threshold"), below: $("test").value === "below" };
-  const layers = { overlay: { ...layerOf(map), ...test }, map: layerOf(map), gate: test.gate };
+  const layers = { overlay: { ...layerOf(map), ...test, ...masked }, map: layerOf(map), gate: test.gate };
   const extent = await askExtent({ layer: layers.overlay });
-  return { map, gate, layers, count: extent.count, ...colorScale(extent) };
+  return { map, gate, layers, count: extent.count, ...colorScale(map, extent) };
 }
 
 /** Show a computed map where another passes a test. */
 export function showOverlay(map, gate, test, threshold, fullScale = "") {
-  if ($("overlay").value !== map) $("full-scale").value = fullScale;
+  if ($("overlay").value !== map) askedScale = fullScale;
   for (const [id, value] of Object.entries({ overlay: map, gate, test, threshold })) $(id).value = value;
 }
 
-$("overlay").addEventListener("input", () => {
-  $("full-scale").value = "";
-  showOverlay($("overlay").value, "", "above", 0);
-});
+$("overlay").addEventListener("input", () => showOverlay($("overlay").value, "", "above", 0));
 onClick({ "add-level": () => addLevel([Number((levels().at(-1).share / 2).toPrecision(2)), "#c040c0", "#30b050"]) });

@@ -2,12 +2,14 @@
 
 import { colorTable } from "./display.js";
 import { flatIndex, gridReach, isInside, planeOf, plus, toIndices, toVoxel, toWorld } from "./geometry.js";
+import { isOutlined, labelColor } from "./labels.js";
 import { $, clamp, element, format, number, state, whole } from "./state.js";
 
 const FRAME_COLORS = ["#3ddc84", "#ffe14f", "#4fd8ff", "#ff6bd6", "#ffffff"];
 const REGION_COLOR = [190, 110, 255];
 const MARGIN = 16; // pixels, for the side marks
 const CHECKER = 2; // pixels
+const OUTLINE = 1; // pixels
 const bitmaps = new Map();
 
 /** A black canvas at the screen's resolution, on which to draw in CSS pixels. */
@@ -77,6 +79,7 @@ const stepIn =
 
 function imageColors(pixels, scene) {
   const [step, table] = [stepIn(scene.window), colorTable()];
+  if (scene.image.labels && !pixels.source) return (n) => labelColor(scene.image)(pixels.image[n]);
   if (!pixels.source) return (n) => table[step(pixels.image[n])];
   const sourceStep = stepIn(scene.sourceWindow);
   return (n) => {
@@ -118,6 +121,32 @@ function blend(pen, picture, box, opacity, checkered = false) {
   pen.globalAlpha = opacity;
   pen.drawImage(picture, ...box);
   pen.restore();
+}
+
+/** A line just inside each label's border, so that neighbours both show theirs. */
+function paintBorders(pen, { across, down }, values, color, [left, top, width, height]) {
+  const snap = (place) => Math.round(place * devicePixelRatio) / devicePixelRatio;
+  const xOf = (column) => snap(left + (column * width) / across.count);
+  const yOf = (row) => snap(top + (row * height) / down.count);
+  for (let row = 0, n = 0; row < down.count; row++) {
+    for (let column = 0; column < across.count; column++, n++) {
+      const value = values[n];
+      if (Number.isNaN(value)) continue;
+      const borders = [
+        column === 0 || values[n - 1] !== value,
+        column === across.count - 1 || values[n + 1] !== value,
+        values[n - across.count] !== value,
+        values[n + across.count] !== value,
+      ];
+      if (!borders.includes(true) || !color(value)) continue;
+      const [x, y, right, bottom] = [xOf(column), yOf(row), xOf(column + 1), yOf(row + 1)];
+      pen.fillStyle = `rgb(${color(value)})`;
+      if (borders[0]) pen.fillRect(x, y, OUTLINE, bottom - y);
+      if (borders[1]) pen.fillRect(right - OUTLINE, y, OUTLINE, bottom - y);
+      if (borders[2]) pen.fillRect(x, y, right - x, OUTLINE);
+      if (borders[3]) pen.fillRect(x, bottom - OUTLINE, right - x, OUTLINE);
+    }
+  }
 }
 
 export function outline(pen, points) {
@@ -162,7 +191,9 @@ function paintCursor(pen, plane, place, point) {
 export function paintPlane(plane, pixels, scene) {
   const [pen, place] = [cleared($(plane.name)), placement(plane)];
   pen.drawImage(imageBitmap(plane, pixels, scene), ...place.box);
-  if (pixels.overlay) {
+  if (pixels.overlay && isOutlined(scene.overlay)) {
+    paintBorders(pen, plane, pixels.overlay, scene.overlay.color, place.box);
+  } else if (pixels.overlay) {
     const picture = bitmap(plane, (n) =>
       Number.isNaN(pixels.overlay[n]) ? null : scene.overlay.color(pixels.overlay[n]),
     );
@@ -185,11 +216,23 @@ export function paintPlane(plane, pixels, scene) {
   write(pen, `${plane.name} ${plane.slice}`, 5, 9, "left");
 }
 
-/** Scales side by side, each `{low, high, color(value), label}`. */
+function paintSwatches(pen, { swatches, label }, left) {
+  for (const { rgb, name } of swatches) {
+    pen.fillStyle = `rgb(${rgb})`;
+    pen.fillRect(left, 7, 12, 12);
+    write(pen, name, left + 16, 13, "left");
+    left += pen.measureText(name).width + 30;
+  }
+  write(pen, label, left, 13, "left");
+}
+
+/** Scales side by side, each `{low, high, color(value), label}`, or `{swatches, label}` for labels. */
 export function paintLegend(scales) {
   const pen = cleared($("legend"));
   const [room, length] = [0.42 * $("legend").clientWidth, 128];
-  scales.forEach(({ low, high, color, label }, place) => {
+  scales.forEach((scale, place) => {
+    if (scale.swatches) return paintSwatches(pen, scale, place * room + 10);
+    const { low, high, color, label } = scale;
     const left = place * room + 62;
     const colors = bitmap({ across: { count: length }, down: { count: 1 } }, (n) =>
       color(low + ((n + 0.5) / length) * (high - low)),

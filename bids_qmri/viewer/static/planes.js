@@ -4,6 +4,8 @@ import { call } from "./api.js";
 import { caption, imageLayer, windowOf } from "./display.js";
 import { download, stem } from "./files.js";
 import { PLANES, planeOf, plus, toVoxel, toWorld } from "./geometry.js";
+import { labelAt, labelScale } from "./labels.js";
+import { masking } from "./mask.js";
 import { currentOverlay } from "./overlay.js";
 import { imageScale, paintLegend, paintPlane, picture } from "./paint.js";
 import { movedSource } from "./register.js";
@@ -35,9 +37,14 @@ async function fetchFrame(planes, layers, drawn, point) {
   return { pixels, values: frame.values };
 }
 
+/** A value in words: its label's name if it has one. */
+function inWords(image, value, digits) {
+  const label = labelAt(image, value);
+  return label ? `${label.name} (${label.index})` : format(value, digits);
+}
+
 function showReadout({ image, point, overlay }, layer, values) {
   const voxel = toVoxel(image, point);
-  const [x, y, z] = toWorld(image, voxel).map((mm) => mm.toFixed(1));
   const named = overlay
     ? [
         [overlay.map, values.map],
@@ -45,28 +52,36 @@ function showReadout({ image, point, overlay }, layer, values) {
       ].filter(([map]) => map)
     : [];
   fill($("voxel"), voxel.join(", "));
-  $("position").textContent = `x ${x}  y ${y}  z ${z} mm`;
+  const position = toWorld(image, voxel).map((mm) => mm.toFixed(1));
+  fill($("position"), position.join(", "));
   $("value").textContent =
-    `${format(values.image)} ${layer.percent ? "%" : image.units.replace("arbitrary", "")}`.trim();
+    `${inWords(image, values.plain)} ${layer.percent ? "%" : image.units.replace("arbitrary", "")}`.trim();
   $("change").textContent = layer.baseline ? `Change ${format(values.change, 3)} %` : "";
-  $("overlay-value").textContent = named.map(([map, value]) => `${map.name} ${format(value, 4)}`).join(" · ");
+  $("overlay-value").textContent = named.map(([map, value]) => `${inWords(map, value, 4)} in ${map.name}`).join(" · ");
 }
 
 export async function showPlanes() {
   const [{ image, point }, layer] = [state, imageLayer()];
   for (const name of PLANES) $(name).hidden = Boolean(state.enlarged) && name !== state.enlarged;
   const planes = PLANES.filter((name) => !$(name).hidden).map((name) => planeOf(image, name));
-  const [window, overlay, source] = await Promise.all([windowOf(layer), currentOverlay(), movedSource()]);
+  const masked = await masking();
+  const shown = { ...layer, ...masked };
+  const [window, overlay, source] = await Promise.all([windowOf(shown), currentOverlay(masked), movedSource()]);
   const scene = { image, point, window, overlay, sourceWindow: source?.window };
-  const layers = { image: layer, ...overlay?.layers };
+  const layers = { image: shown, plain: layer, ...overlay?.layers };
   const drawn = ["image"];
   if (layer.baseline) layers.change = { ...layer, percent: true };
   if (source) layers.source = source.layer;
   if (source || (overlay && !$("hide-overlay").checked)) drawn.push(source ? "source" : "overlay");
   const { pixels, values } = await fetchFrame(planes, layers, drawn, toWorld(image, toVoxel(image, point)));
   planes.forEach((plane, n) => paintPlane(plane, pixels[n], scene));
-  const scales = source ? [] : [imageScale(window, caption(layer))];
-  if (drawn.includes("overlay")) scales.push({ ...overlay, label: `${overlay.count} voxels of ${overlay.map.name}` });
+  const scales = [];
+  if (!source) scales.push(image.labels ? labelScale(image, values.plain, "") : imageScale(window, caption(layer)));
+  if (drawn.includes("overlay")) {
+    const { map, count } = overlay;
+    const label = `${count} voxels of ${map.name}`;
+    scales.push(map.labels ? labelScale(map, values.map, `in ${map.name}`) : { ...overlay, label });
+  }
   paintLegend(scales);
   showReadout(scene, layer, values);
   return overlay;
