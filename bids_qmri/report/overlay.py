@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize, is_color_like
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from nibabel.orientations import apply_orientation, io_orientation
 
@@ -17,6 +17,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample
+from bids_qmri.report.x11_colors import parse_color
 
 MAX_SLICES = 48
 SIDES = ("LR", "PA", "IS")
@@ -32,14 +33,26 @@ class Level:
 
 
 def parse_levels(words: Sequence[str]) -> list[Level]:
-    """Levels in rising order from triples such as `0.5 yellow cyan`."""
+    """Levels in rising order from triples such as `0.5 yellow cyan`. As in FD2, their count may come first."""
+    words = words[0].split() if len(words) == 1 else words
+    if words and words[0].isdecimal() and int(words[0]) > 0:
+        count, *words = words
+        if len(words) != 3 * int(count):
+            raise InputError(
+                f"--colors starts with {count}, which is read as the number of levels, but {len(words)} words follow. "
+                "Give three for each level, a share below 1 and two colours: 0.5 red blue."
+            )
     levels = {}
     for start in range(0, max(len(words), 1), 3):
         triple = words[start : start + 3]
         share = parse_number(triple[0]) if len(triple) == 3 else None
-        if share is None or not 0 <= share < 1 or not all(map(is_color_like, triple[1:])):
-            raise InputError(f"--colors has {' '.join(triple)!r}. Write a share below 1 and two colours: 0.5 red blue.")
-        levels[share] = Level(share, triple[1], triple[2])
+        colors = [color for color in map(parse_color, triple[1:]) if color]
+        if share is None or not 0 <= share < 1 or len(colors) != 2:
+            raise InputError(
+                f"--colors has {' '.join(triple)!r}. Write a share below 1 and two colours: 0.5 red blue. A colour is "
+                "a name as in CSS, #ff9911 or RGBi:0/0.8/1."
+            )
+        levels[share] = Level(share, *colors)
     return [levels[share] for share in sorted(levels)]
 
 

@@ -13,6 +13,8 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_toml
 
 SettingsT = TypeVar("SettingsT")
+# By a time's metavar: its unit, the unit that users mistake it for, and what one of those is worth.
+TIME_UNITS = {"SECONDS": ("seconds", "milliseconds", 1e-3), "MS": ("milliseconds", "seconds", 1e3)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +48,15 @@ class Option:
             raise InputError(f"{origin} takes {' or '.join(map(str, self.lengths))} values, not {len(values)}.")
         return tuple(self._convert_one(item, origin) for item in values)
 
+    def _unit_advice(self, number: float | None) -> str:
+        """The end of a refusal: a time's unit, and the value to write if it was given in the other one."""
+        if self.metavar not in TIME_UNITS:
+            return "."
+        unit, mistaken, factor = TIME_UNITS[self.metavar]
+        if number and self.limits and self.limits[0] <= number * factor <= self.limits[1]:
+            return f", in {unit}. If those are {mistaken}, write {number * factor:g}."
+        return f", in {unit}."
+
     def _convert_one(self, value: Any, origin: str) -> Any:
         given = value
         try:
@@ -61,9 +72,11 @@ class Option:
         if self.kind in (int, float):
             number = parse_number(value)
             if number is None or (self.kind is int and number != int(number)):
-                raise InputError(f"{origin} is {given!r}; write a {'whole ' if self.kind is int else ''}number.")
+                wanted = "whole number" if self.kind is int else "number"
+                raise InputError(f"{origin} is {given!r}; write a {wanted}{self._unit_advice(None)}")
             if self.limits and not self.limits[0] <= number <= self.limits[1]:
-                raise InputError(f"{origin} is {given}; choose a value from {self.limits[0]:g} to {self.limits[1]:g}.")
+                allowed = f"{self.limits[0]:g} to {self.limits[1]:g}"
+                raise InputError(f"{origin} is {given}; choose a value from {allowed}{self._unit_advice(number)}")
             return self.kind(number)
         if not isinstance(value, str | Path):
             raise InputError(f"{origin} is {given!r}; write text, in quotes.")

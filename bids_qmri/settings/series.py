@@ -125,8 +125,9 @@ class BoxcarSettings(MaskedSettings):
 class PictureSettings(InputSettings):
     colors: tuple[str, ...] = option(
         ("0.66", "yellow", "cyan", "0.33", "orange", "dodgerblue", "0.05", "red", "blue"),
-        "levels, each a share of the largest value, its positive and its negative colour",
+        "levels, each a share of the largest value, its positive and its negative colour; FD2's lists work too",
         metavar="WORD",
+        aliases=("--fim-colors", "--fim_colors"),
     )
     checkerboard: bool = option(False, "colour every other pixel only, so that the anatomy shows through")
 

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import logging
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -14,9 +15,19 @@ from bids_qmri.dicom.parameters import standard_values
 from bids_qmri.dicom.survey import is_dicom
 from bids_qmri.dicom.toolbox import IMAGE_ENDINGS, sidecar_path, toolbox_header
 from bids_qmri.errors import InputError
-from bids_qmri.files import read_json, require_file, write_json
+from bids_qmri.files import parse_number, read_json, require_file, write_json
+from bids_qmri.importing.rules import LIMITS
 
 BIDS_DEPTH = 4  # anat, ses-, sub- and the dataset
+
+log = logging.getLogger(__name__)
+LONGEST_SECONDS = {key: limit for key, limit in LIMITS.items() if "Time" in key} | {
+    "EchoTime": 1,
+    "RepetitionTime": 60,
+    "RepetitionTimeExcitation": 10,
+    "PostLabelingDelay": 10,
+    "LabelingDuration": 10,
+}
 
 
 def _sidecars(image: Path) -> list[Path]:
@@ -97,6 +108,13 @@ def get_metadata(path: Path, key: str) -> Any:
     return first
 
 
+def _warn_of_milliseconds(values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        longest = max((parse_number(each) or 0 for each in (value if isinstance(value, list) else [value])), default=0)
+        if longest > LONGEST_SECONDS.get(key, longest):
+            log.warning("%s is in seconds. If %g is in milliseconds, write %g.", key, longest, longest / 1000)
+
+
 def set_metadata(path: Path, values: Mapping[str, Any], store: Literal["sidecar", "extension"] = "sidecar") -> None:
     """Set top-level keys in a file's own sidecar or NIfTI extension; None removes a key. Voxels stay as stored."""
     require_file(path)
@@ -108,6 +126,7 @@ def set_metadata(path: Path, values: Mapping[str, Any], store: Literal["sidecar"
         raise InputError(
             "The values must be finite numbers, text, true, false, or lists and objects of those."
         ) from None
+    _warn_of_milliseconds(values)
     target = path if store == "extension" else sidecar_path(path)
     if target.is_symlink():
         raise InputError(f"{target} is a link. Unlock it (datalad unlock), or change the file that it points to.")

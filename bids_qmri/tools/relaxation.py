@@ -24,6 +24,7 @@ from bids_qmri.tools.files import Outputs, read_mask
 from bids_qmri.tools.signals import checked_signals, warn
 
 log = logging.getLogger(__name__)
+LATEST_FIRST_ECHO = 1.0  # seconds; hardly any tissue has signal left by then
 TR_KEYS = ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation")
 
 
@@ -117,6 +118,8 @@ def fit_t2(paths: Sequence[Path], folder: Path, settings: T2Settings) -> None:
     times = np.array(settings.echo_times or sidecar_series(paths, ["EchoTime"], 5))
     if len(times) != series.data.shape[3]:
         raise InputError(f"There are {series.data.shape[3]} images but {len(times)} echo times. Give --echo-times.")
+    if times.min() >= LATEST_FIRST_ECHO:
+        log.warning("The first echo time is %g seconds. If those are milliseconds, divide them by 1000.", times.min())
     kept = times > (times.min() if settings.drop_first_echo else -1)
     series = checked_signals(series, paths)
     series = series.with_data(series.data[..., kept])

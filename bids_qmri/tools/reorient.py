@@ -1,4 +1,4 @@
-"""Rigid alignment to MNI space by the header alone."""
+"""Rigid alignment to a template by the header alone."""
 
 import logging
 import shutil
@@ -9,9 +9,11 @@ import nibabel as nib
 import numpy as np
 
 from bids_qmri.anatomy.normalise import NoBrainError, affine_to_subject
-from bids_qmri.anatomy.template import default_template
+from bids_qmri.anatomy.pose import pose_on_image
+from bids_qmri.anatomy.template import DEFAULT_SPACE, load_template
 from bids_qmri.errors import InputError
 from bids_qmri.files import atomic_path, beside
+from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import load_header, read_grid, read_volume
 from bids_qmri.imaging.register import nearest_rigid
 
@@ -34,8 +36,35 @@ def _copy_with_affine(source: Path, target: Path, affine: np.ndarray) -> None:
             shutil.copyfile(sidecar, partial)
 
 
-def reorient_files(reference: Path, out_dir: Path, others: Sequence[Path] = ()) -> np.ndarray:
-    """Copy images into a folder, all moved as the reference must be. Returns the 4x4 matrix that moves them."""
+def _is_file_name(template: str | Path) -> bool:
+    """TemplateFlow's names have neither an extension nor a folder."""
+    return isinstance(template, Path) or bool(Path(template).suffix) or Path(template).name != template
+
+
+def _pose(reference: Path, template: str | Path) -> np.ndarray:
+    """The rigid matrix from the template's world to the reference's."""
+    image = read_volume(reference)
+    target = read_volume(Path(template)) if _is_file_name(template) else load_template(str(template))
+    try:
+        if isinstance(target, Image):
+            return pose_on_image(image, target)
+        return nearest_rigid(affine_to_subject(image, target), np.zeros(3))
+    except NoBrainError as reason:
+        raise InputError(f"No brain was found in {reference}: {reason}. Give a whole head, best T1-weighted.") from None
+    except InputError as reason:
+        raise InputError(
+            f"{reference} could not be laid on {template}: {reason}. Give a template of the same kind of object, and "
+            "check that both headers have about the same orientation."
+        ) from None
+
+
+def reorient_files(
+    reference: Path, out_dir: Path, others: Sequence[Path] = (), template: str | Path = DEFAULT_SPACE
+) -> np.ndarray:
+    """Copy images into a folder, all moved as the reference must be. Returns the 4x4 matrix that moves them.
+
+    `template` is a name in TemplateFlow, or an image file.
+    """
     paths = list(dict.fromkeys([reference, *others]))
     for path in paths:
         if not isinstance(load_header(path), nib.Nifti1Image | nib.Nifti2Image):
@@ -43,15 +72,12 @@ def reorient_files(reference: Path, out_dir: Path, others: Sequence[Path] = ()) 
         if (
             path.absolute().parent.resolve() == out_dir.resolve()
             or [other.name for other in paths].count(path.name) > 1
+            or (out_dir / path.name).resolve() == Path(template).resolve()
         ):
             raise InputError(
                 f"The copy of {path} would replace an input or another copy. Choose another folder, or rename it."
             )
-    try:
-        affine = affine_to_subject(read_volume(reference), default_template())
-    except NoBrainError as reason:
-        raise InputError(f"No brain was found in {reference}: {reason}. Give a whole head, best T1-weighted.") from None
-    inverse = nearest_rigid(affine, np.zeros(3))
+    inverse = _pose(reference, template)
     matrix = np.linalg.inv(inverse)
     for path in paths:
         _copy_with_affine(path, out_dir / path.name, matrix @ read_grid(path).affine)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from bids_qmri.dataset.plain import read_numbers
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.formats import read_series
 from bids_qmri.imaging.resample import Order
@@ -22,6 +21,7 @@ from bids_qmri.settings.series import (
 from bids_qmri.timeseries.transform import transform_series
 from bids_qmri.timeseries.volumes import period_mean, time_course
 from bids_qmri.tools.files import Outputs, period, read_mask, read_single, repetition_time, voxel_region
+from bids_qmri.tools.transforms import read_transform
 
 AS_INPUT = "as the input"
 ORDERS: dict[str, Order] = {"nearest": 0, "linear": 1, "cubic": 3}
@@ -90,7 +90,7 @@ def apply_transform(paths: Sequence[Path], out: Path, settings: TransformSetting
     """Move a series by a saved transform, onto its own grid or that of a target."""
     if settings.transform is None and settings.target is None:
         raise InputError("Give --transform, --target or both.")
-    matrices = read_numbers(settings.transform) if settings.transform else np.eye(4)
+    matrices = read_transform(settings.transform) if settings.transform else np.eye(4)
     if matrices.shape[1] == 3 and len(matrices) % 3 == 0:
         matrices = matrices.reshape(-1, 3, 3)
     elif matrices.shape != (4, 4):

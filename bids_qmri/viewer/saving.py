@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bids_qmri.dataset.plain import read_numbers
 from bids_qmri.errors import InputError
 from bids_qmri.files import write_text
 from bids_qmri.settings.series import InputSettings
@@ -12,6 +11,7 @@ from bids_qmri.timeseries.transform import transform_series
 from bids_qmri.tools.activation import IGNORED
 from bids_qmri.tools.files import Outputs
 from bids_qmri.tools.series import AS_INPUT, ORDERS
+from bids_qmri.tools.transforms import read_transform
 from bids_qmri.viewer.alignment import Pose
 from bids_qmri.viewer.courses import Course, Courses, in_use
 from bids_qmri.viewer.library import Library
@@ -61,7 +61,7 @@ class Saver:
         return path.name
 
     def reopen_transform(self, file: str, source: str, reference: str) -> dict[str, list[Pose] | bool]:
-        poses, per_slice = self.slicer.pair(source, reference).poses(read_numbers(self.library.text_path(file)))
+        poses, per_slice = self.slicer.pair(source, reference).poses(read_transform(self.library.text_path(file)))
         return {"poses": poses, "perSlice": per_slice}
 
     def moved(

@@ -166,3 +166,11 @@ def test_reorient_changes_only_the_headers_of_copies(head, tmp_path):
     np.testing.assert_allclose([new.get_sform(), new.get_qform()], [matrix @ old.affine] * 2, atol=1e-3)
     ventricles = sample(Image(head.data, new.affine), np.array([[-7, 5, 16], [7, 5, 16], [-24, 0, 30], [24, 0, 30]]))
     assert ventricles[:2].max() < 0.7 * ventricles[2:].min()
+
+
+def test_reorient_to_a_head_of_ones_own(head, tmp_path):
+    coarse, wanted = coarsen(head, 2.5), pose(-20, [4, 9, -6])
+    write_image(coarse.moved(wanted), tmp_path / "template.nii")
+    write_image(coarse.moved(pose(70, [50, -50, 37])), tmp_path / "t1.nii")
+    assert run("reorient", tmp_path / "t1.nii", tmp_path / "new", "--template", tmp_path / "template.nii") == 0
+    np.testing.assert_allclose(nib.load(tmp_path / "new/t1.nii").affine, wanted @ coarse.affine, atol=0.3)
