@@ -6,6 +6,7 @@ import numpy as np
 
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import fill_holes
 from bids_qmri.imaging.resample import coarsen, resample
 from bids_qmri.imaging.smooth_field import smooth_and_extend
 from bids_qmri.mapping.fit import TISSUE_R1
@@ -16,6 +17,8 @@ PLANES_PER_CHUNK = 2
 NOISE_VOXEL_MM = 12.0  # at which the noise is mapped
 SD_PER_MEAN_SIZE, SD_PER_MEDIAN_SIZE = 1.2533, 1.4826  # of a Gaussian
 AIR_FACTOR = 3.5  # times the air's median amplitude is the level below which the denoised image goes dark
+AIR_VOXELS = 3  # the side of the blocks in which air is told from weak signal
+AIR_SDS = 2.0  # the mean of pure noise stays below this, once its floor is out, with up to 64 channels
 DARK_LEVELS = (0.02, 0.25)  # the least and the most that this level may be, as shares of the object's median
 
 
@@ -102,6 +105,13 @@ def noise_from_roughness(pair: SignedPair, signal: Mask) -> float:
     rough = (np.diff(_angle(first, second), 2) * np.hypot(first, second)[..., 1:-1])[inside[..., 1:-1]]
     rough = rough[np.isfinite(rough)]
     return float(SD_PER_MEDIAN_SIZE * np.median(abs(rough)) / np.sqrt(6)) if len(rough) else np.nan
+
+
+def empty_air(magnitude: Image, noise_sd: float) -> Mask:
+    """Where there is nothing but noise, outside the object and clear of it. A ratio would look like tissue there."""
+    local = coarsen(magnitude, AIR_VOXELS * float(magnitude.grid.voxel_size.mean()))
+    near_signal = fill_holes(~(local.data < AIR_SDS * noise_sd))
+    return resample(local.with_data(near_signal.astype(np.float32)), magnitude.grid, fill=None).data == 0
 
 
 def dark_level(pair: SignedPair, signal: Mask) -> float:

@@ -155,7 +155,11 @@ def _fit(job: Mp2rageJob, settings: Settings, findings: Findings) -> tuple[Mp2ra
         fit = mp2rage.fit_r1(pair, result.b1, measured.noise_sd, lookup)
         level = mp2rage.dark_level(pair, head.flat.data > SIGNAL_SHARE)
         uniform, denoised = (mp2rage.uniform_integers(pair, UNIFORM_TOP, dark) for dark in (0.0, level))
-    result.maps["R1map"], result.errors["R1map"] = fit.r1, fit.error
+        if floor := findings.measures.noise_floor.get(BLOCK_NAMES[1]):
+            air = mp2rage.empty_air(result.s0[job.reference_name], floor.sd)
+            fit.r1.data[air] = fit.error.data[air] = np.nan
+    result.maps["R1map"] = fit.r1
+    result.errors["R1map"] = fit.error
     source = "the scanner's uniform image" if job.uniform else "the two complex images"
     findings.ran(Step.MP2RAGE, source=source, efficiency=settings.inversion_efficiency)
     findings.ran(Step.MP2RAGE_ERRORS, source=measured.noise_source)
