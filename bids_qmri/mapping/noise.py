@@ -29,6 +29,7 @@ GHOSTED = 4.0  # times the power of clean air, up to which air with ghosts is st
 LARGEST_TREND = 2.0  # standard errors between a cell's first and last volumes
 LARGEST_STRUCTURE = 1.5  # a cell's variance in space over that between its volumes
 LEAST_AIR_CELLS, LEAST_AIR_SHARE = 5, 0.01
+SAME_AIR = 1.3  # the largest ratio between the contrasts' levels
 MOST_CHANNELS = 160.0
 ONE_CHANNEL = 1.3  # fewer effective channels than this count as one
 LEAST_ECHOES, CURVED_ECHOES = 3, 5  # for residuals about a line, and about a parabola
@@ -95,6 +96,7 @@ class _Cells:
     values: FloatArray
     scale: float
     grid: Grid
+    shape: tuple[int, ...]  # of one cell
 
     @classmethod
     def of(cls, stack: Image) -> "_Cells":
@@ -111,7 +113,7 @@ class _Cells:
         scale = float(values.max()) or 1.0
         affine = stack.affine @ np.diag([*(edge * step), 1])
         affine[:3, 3] += stack.affine[:3, :3] @ ((edge - 1) * step / 2)
-        return cls(values / np.float32(scale), scale, Grid(tuple(counts.tolist()), affine))
+        return cls(values / np.float32(scale), scale, Grid(tuple(counts.tolist()), affine), tuple(edge.tolist()))
 
     def power(self, last: int = 0) -> FloatArray:
         """The mean square of each cell, over all volumes or the `last` ones."""
@@ -132,13 +134,15 @@ class _Air:
     spread: float
 
 
-def _plain_noise(power: FloatArray) -> tuple[Mask, FloatArray]:
+def _plain_noise(power: FloatArray, shape: tuple[int, ...]) -> tuple[Mask, FloatArray]:
     """Which cells of squared magnitudes hold nothing but noise, and the variance of each cell's values."""
     _, voxels, volumes = power.shape
     centred = power - power.mean(1, keepdims=True)
     in_space = (centred**2).mean((1, 2)) * voxels / max(voxels - 1, 1)
-    if volumes == 1:
-        return in_space > 0, in_space
+    if volumes == 1:  # with no echoes to compare, shading is the structure that can be seen
+        slopes = np.indices(shape).reshape(3, -1).T - (np.array(shape) - 1) / 2
+        flat = centred[..., 0] - centred[..., 0] @ slopes @ np.linalg.pinv(slopes)
+        return in_space < LARGEST_STRUCTURE * flat.var(1, ddof=1), in_space
     variance = centred.var(2, ddof=1).mean(1) * voxels / max(voxels - 1, 1)
     half = volumes // 2
     trend = power[..., :half].mean((1, 2)) - power[..., -half:].mean((1, 2))
@@ -153,7 +157,7 @@ def _measure_air(cells: _Cells) -> _Air | Unmeasured:
     masked = dark & (zeros > MASKED_ZEROS)
     needed = max(LEAST_AIR_CELLS, LEAST_AIR_SHARE * len(whole))
     power = cells.values[dark & (zeros < MOST_ZEROS)][..., -AIR_VOLUMES:].astype(float) ** 2
-    clean, variance = _plain_noise(power)
+    clean, variance = _plain_noise(power, cells.shape)
     levels, variance = power.mean((1, 2))[clean], variance[clean]
     if len(levels) < needed:
         if masked.sum() >= needed:
@@ -240,6 +244,9 @@ def measure_floors(
     reasons = [each for each in found if isinstance(each, Unmeasured)]
     if not airs or Unmeasured.MASKED in reasons:
         return reasons[0]
+    levels = [air.floor.level for air in airs]
+    if all(stack.data.shape[3] == 1 for stack in stacks) and (reasons or max(levels) > SAME_AIR * min(levels)):
+        return Unmeasured.ABSENT  # single echoes tell air from dark tissue only by its being alike in all contrasts
     # Where ghosts fill one scan's air, another scan of the visit stands in. Ghosts also feign channels.
     typical = min((air.floor for air in airs), key=lambda floor: floor.channels)
     own = [each.floor if isinstance(each, _Air) else None for each in found]

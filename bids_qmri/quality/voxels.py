@@ -62,7 +62,8 @@ def _jumps_like_phase(volume: FloatArray) -> bool:
     lines = np.nan_to_num(lines[::step, ::step].astype(np.float32))
     both = (lines[..., 1:] != 0) & (lines[..., :-1] != 0)
     jumps = abs(np.diff(lines))[both] > np.ptp(lines) / 2
-    return len(jumps) > 1000 and bool(jumps.mean() > PHASE_JUMP_SHARE)
+    outline = 2 * np.count_nonzero(both.any(-1))  # a magnitude jumps too, where a line enters and leaves the object
+    return len(jumps) > 1000 and bool(jumps.sum() - outline > PHASE_JUMP_SHARE * (len(jumps) - outline))
 
 
 def refuse_phase(volumes: Sequence[FloatArray], names: Sequence[str], may_be_signed: bool = False) -> None:

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage, stats
 
 from bids_qmri.models.noise_floor import mean_magnitude
-from tests.ellipsoid import AMPLITUDE, B1, BODY, CORE, PATTERN, R2STAR, RADIUS, SATURATION, X
+from tests.ellipsoid import AMPLITUDE, B1, BODY, CORE, PATTERN, PROTOCOL, R1, R2STAR, RADIUS, SATURATION, X, flash
 from tests.studies import load, run, sidecar
 
 
@@ -107,3 +107,19 @@ def test_t2_is_fitted_above_the_floor(study, tmp_path, channels):
     assert study.run("--noise-floor", "none") == 0
     np.testing.assert_allclose(none[CORE], load(study.out, "T2map")[CORE], rtol=1e-5)
     assert "NoiseFloor" in sidecar(study.out, "T2map")["CorrectionsNotApplied"]
+
+
+@pytest.mark.parametrize("has_air", [True, False])
+def test_single_echoes_lose_their_floor_but_dark_tissue_is_not_taken_for_air(study, has_air):
+    study.noise, study.channels = (30.0, 32) if has_air else (8.0, 1)
+    for slots, degrees, repetition_time, _ in list(PROTOCOL.values())[:2]:
+        signal = flash(degrees, repetition_time)
+        if not has_air:  # a view within the head, whose corners are dark and even
+            signal = np.where(BODY, signal, 1200 / degrees)
+        study.save(
+            f"anat/{slots}_MPM", study.noisy(signal), FlipAngle=degrees, RepetitionTimeExcitation=repetition_time
+        )
+    study.b1_map()
+    assert study.run() == 0
+    assert ("NoiseFloor" in sidecar(study.out, "R1map")["CorrectionsApplied"]) == has_air
+    assert abs(bias(study, "R1map", R1)) < 0.5
