@@ -20,6 +20,7 @@ SPLENIUM, SPLENIUM_SLOPE = 0.92, 0.6  # behind this share of the length, only a 
 LOOK_AHEAD_MM = 8.0
 HANGING_MM = 2.0
 NEAR_RAYS = 6
+GRAZING_RAYS = 2  # may leave and re-enter the arch at a step in its upper surface, which is no gap above a fornix
 
 
 def baseline_centre(mask: np.ndarray) -> np.ndarray:
@@ -68,6 +69,7 @@ def detach_fornix(mask: np.ndarray, fraction: np.ndarray, threshold: float) -> t
     inside = ndimage.map_coordinates(fraction * ndimage.binary_dilation(mask), rays, order=1) >= threshold
     outer = np.where(inside, radii, 0).max(1)
     inner = np.where(~inside & (radii < outer[:, None]), radii, 0).max(1)
+    inner = ndimage.grey_opening(inner, GRAZING_RAYS + 1, mode="nearest")
     from_front = (columns[-1] - centre[0] - outer * np.cos(ANGLES)) / length
     whole = ndimage.binary_erosion(outer > 0.7 * ndimage.median_filter(outer, 61), iterations=NEAR_RAYS, border_value=1)
     searched = whole & (from_front > BEHIND_ROSTRUM) & (ANGLES[from_front.argmax()] - SHORT_OF_BACK > ANGLES)

@@ -1,5 +1,6 @@
 """Morphometry against analytic arches."""
 
+from bids_qmri.anatomy.callosum.fornix import detach_fornix
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,6 +124,15 @@ def test_a_notch_is_not_taken_for_a_fornix():
     image = ARCH.image()
     image.data[:, 44:48, :42] = 0
     assert measure(image).summary["area_mm2"] == pytest.approx(image.data[3].sum(), rel=0.005)
+
+
+@pytest.mark.parametrize("column", range(60, 110, 7))
+def test_a_ray_that_grazes_the_upper_surface_cuts_nothing(column):
+    forward, up = np.indices((200, 90)) - np.array([100, 10])[:, None, None]
+    arch = (abs(np.hypot(forward, up) - 62) < 6) & (up >= 0)
+    fraction = arch.astype(float)
+    fraction[column, np.flatnonzero(arch[column])[-2]] = 0
+    assert np.array_equal(detach_fornix(arch, fraction, 0.55)[0], arch)
 
 
 @pytest.mark.parametrize("seed", range(12))
