@@ -119,14 +119,17 @@ class Slicer:
             low = -high
         return [low, high if high > low else low + 1]
 
-    def extent(self, layer: Layer) -> dict[str, Any]:
+    def extent(self, layer: Layer, masked: bool = False) -> dict[str, Any]:
         """How many voxels of a thresholded layer are left, and the values that its colours should span.
 
         A map that was computed here spans all its values, as in the pictures of `correlate`. A file's
-        wild values do not count.
+        wild values do not count, nor if it is `masked` those outside the mask that comes with it.
         """
         data = self.volume(layer).data
         finite = np.isfinite(data)
+        if masked:
+            inside = finite & self._inside(layer["id"], json.dumps({"id": layer["id"], "ownMask": True}))
+            data = np.where(inside, data, np.float32(np.nan)) if inside.any() else data
         values = data[finite] if self.library.entry(layer["id"]).result else tame_values(data)
         low, high = (values.min(), values.max()) if values.size else (0, 0)
         return {"count": int(finite.sum()), "low": low, "high": high}

@@ -19,7 +19,7 @@ LABELS = np.zeros(SHAPE, np.float32)
 LABELS[4:20, 4:22] = 1
 LABELS[7:12, 7:19], LABELS[12:17, 7:12], LABELS[12:17, 14:19] = 2, 3, 7
 GM, WM, CSF, LESION, AIR = (5, 10, 4), (9, 9, 4), (14, 9, 4), (14, 16, 4), (21, 6, 4)
-BLACK, YELLOW, CYAN = [0, 0, 0], [255, 255, 0], [0, 255, 255]
+BLACK, YELLOW, ORANGE, CYAN = [0, 0, 0], [255, 255, 0], [255, 165, 0], [0, 255, 255]
 
 
 def wild_r1():
@@ -84,7 +84,7 @@ def test_overlays_have_their_own_look_and_labels_their_colours_and_names(view, m
         viewer.enter("overlay-low", 0.6)
         assert viewer.colors("axial", WM, GM).tolist() == [lipari(0.25), lipari(0)]
         viewer.choose("overlay", "sub-01_desc-error_R1map.nii.gz")
-        assert viewer.value("overlay-colors") == "" and viewer.colors("axial", WM, GM).any(axis=1).all()
+        assert viewer.value("overlay-colors") == "" and viewer.colors("axial", WM, GM).tolist() == [YELLOW, ORANGE]
 
         viewer.choose("overlay", "sub-01_dseg.nii.gz")
         filled = viewer.colors("axial", GM, WM, CSF, LESION, AIR)
@@ -100,7 +100,10 @@ def test_overlays_have_their_own_look_and_labels_their_colours_and_names(view, m
 
         viewer.choose("overlay", "sub-01_R1map.nii.gz")
         assert [viewer.value(each) for each in ("overlay-high", "opacity")] == ["3", "1"]
+        viewer.choose("image", "sub-01_R2starmap.nii.gz")
+        assert viewer.value("colormap") == "gray"
         viewer.choose("overlay", "None")
+        assert viewer.value("colormap") == "navia"
         viewer.choose("image", "sub-01_dseg.nii.gz")
         assert viewer.colors("axial", LESION).tolist() == [[0, 200, 100]] and viewer.text("value") == "<b>spot (7)"
 

@@ -7,6 +7,7 @@ const askWindow = remembering("window");
 const windows = new Map(); // those set by hand or by convention
 const colormaps = new Map();
 let inUse = null;
+let greyed = null; // the colour map that has made way for an overlay
 
 /** An image as a layer: at the current volume if it has as many as the series. */
 export const layerOf = (image) => ({ id: image.id, volume: image.volumes === state.series?.volumes ? volume() : 0 });
@@ -42,8 +43,20 @@ function automaticWindow() {
   inUse = null;
 }
 
+/** Colours on colours cannot be read, so an image turns grey when an overlay comes, and back when it goes. */
+export function makeWayFor(overlay) {
+  if (overlay && !greyed) {
+    greyed = $("colormap").value;
+    if (greyed === state.image.colormap) $("colormap").value = "gray";
+  } else if (!overlay && greyed) {
+    if ($("colormap").value === "gray") $("colormap").value = greyed;
+    greyed = null;
+  }
+}
+
 /** Put away the colours of the image that leaves, and bring back those of the one that comes. */
 export function exchangeDisplay(leaving, coming) {
+  makeWayFor(null);
   if (leaving) colormaps.set(leaving.id, $("colormap").value);
   if (coming.window && !colormaps.has(coming.id)) windows.set(windowKey(coming), coming.window);
   if ($("scaling").value !== "kept") $("colormap").value = colormaps.get(coming.id) ?? coming.colormap;

@@ -90,7 +90,7 @@ export async function currentOverlay(masked) {
   if (!map) return null;
   const test = { gate: layerOf(gate ?? map), threshold: number("threshold"), below: $("test").value === "below" };
   const layers = { overlay: { ...layerOf(map), ...test, ...masked }, map: layerOf(map), gate: test.gate };
-  const extent = await askExtent({ layer: layers.overlay });
+  const extent = await askExtent({ layer: layers.overlay, masked: Boolean(map.ownMask && !map.labels) });
   return { map, gate, layers, count: extent.count, ...colorScale(map, extent) };
 }
 

@@ -1,7 +1,7 @@
 // The three planes: fetching what has changed in them, and the readout under them.
 
 import { call } from "./api.js";
-import { caption, imageLayer, windowOf } from "./display.js";
+import { caption, imageLayer, makeWayFor, windowOf } from "./display.js";
 import { download, stem } from "./files.js";
 import { PLANES, planeOf, plus, toVoxel, toWorld } from "./geometry.js";
 import { labelAt, labelScale } from "./labels.js";
@@ -67,6 +67,7 @@ export async function showPlanes() {
   const masked = await masking();
   const shown = { ...layer, ...masked };
   const [window, overlay, source] = await Promise.all([windowOf(shown), currentOverlay(masked), movedSource()]);
+  makeWayFor(overlay);
   const scene = { image, point, window, overlay, sourceWindow: source?.window };
   const layers = { image: shown, plain: layer, ...overlay?.layers };
   const drawn = ["image"];

@@ -1,6 +1,5 @@
 """Morphometry against analytic arches."""
 
-from bids_qmri.anatomy.callosum.fornix import detach_fornix
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ from scipy.io import savemat
 from scipy.ndimage import gaussian_filter
 
 from bids_qmri.anatomy.callosum.affine import read_affine
+from bids_qmri.anatomy.callosum.fornix import detach_fornix
 from bids_qmri.anatomy.callosum.measure import measure_callosum
 from bids_qmri.anatomy.callosum.partitions import load_schemes
 from bids_qmri.anatomy.template import default_template
