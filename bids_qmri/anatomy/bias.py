@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_qmri.anatomy.segment import KNOTS_PER_FWHM, Segmentation
+from bids_qmri.anatomy.classify import KNOTS_PER_FWHM
+from bids_qmri.anatomy.segment import Segmentation
 from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import resample

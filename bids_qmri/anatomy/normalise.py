@@ -1,5 +1,7 @@
 """Finding the template's brain in a head: from any pose to an affine, and on to a warp."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +33,9 @@ ATTEMPTS = 12
 KEPT_STARTS = 3  # from one stage of the search to the next
 SEARCH_VOXEL_MM = 4.0
 OTHER_SIZES = (0.8, 0.9, 1.1)  # the whole head can pass for a large brain, so these are tried from the best pose
+# A head whose largest inner ball is under this share of the template's is also searched for at that size, and at a
+# larger one in case its skull was stripped.
+SMALL_HEAD, STRIPPED_SHARE = 0.8, 0.82
 # The scales of an affine that a head can have, against the template, and the largest ratio between two of them.
 LEAST_SCALE, LARGEST_SCALE, LARGEST_STRETCH = 0.5, 1.3, 1.45
 # Correlation with the template after the affine: T1-weighted heads reach 0.6 to 0.8, and wrong poses stay under 0.3.
@@ -64,26 +69,40 @@ class NoBrainError(InputError):
     """The template's brain cannot be found in the image."""
 
 
-def _head_centre(level: Image) -> np.ndarray:
-    """The middle of the largest ball in the head, which neither the pose nor a long neck or a cut face moves far."""
-    head = fill_holes(erode(dilate(np.pad(level.data > SIGNAL_SHARE, 3), 2), 2))
-    depth = ndimage.distance_transform_edt(head, level.grid.voxel_size)
-    return transform_points(level.affine, np.argwhere(depth >= 0.9 * depth.max()).mean(0) - 3)
+@dataclass(frozen=True)
+class Placement:
+    """The affine from a template's world to a head's, and the correlation of their inner structure."""
+
+    affine: np.ndarray
+    likeness: float
 
 
-def _starts(attempt: int, template_centre: np.ndarray, subject_centre: np.ndarray) -> list[np.ndarray]:
-    """Poses near the header's at the first attempt; after that sixty evenly spread ones, turned anew each time."""
+def _inner_ball(head: Pyramid) -> tuple[np.ndarray, float]:
+    """Centre and radius of the head's largest ball, which neither the pose nor a long neck or a cut face moves far."""
+    level = head.at(2 * SEARCH_VOXEL_MM)
+    inside = fill_holes(erode(dilate(np.pad(level.data > SIGNAL_SHARE, 3), 2), 2))
+    depth = ndimage.distance_transform_edt(inside, level.grid.voxel_size)
+    return transform_points(level.affine, np.argwhere(depth >= 0.9 * depth.max()).mean(0) - 3), float(depth.max())
+
+
+def _starts(
+    attempt: int, template_centre: np.ndarray, subject_centre: np.ndarray, scales: Sequence[float]
+) -> list[np.ndarray]:
+    """Poses near the header's at the first attempt, at every scale.
+
+    After that sixty evenly spread ones, turned anew each time, at one scale after the other.
+    """
     if attempt == 0:
         nods = Rotation.from_euler("x", [[-20], [0], [20]], degrees=True).as_matrix()
-        poses = [(nod, np.array([0, 0, lift])) for nod in nods for lift in (-15, 0, 15)]
+        poses = [(scale * nod, np.array([0, 0, lift])) for scale in scales for nod in nods for lift in (-15, 0, 15)]
     else:
         turned = Rotation.create_group("I") * Rotation.from_quat(np.random.default_rng(attempt).normal(size=4))
-        poses = [(rotation, np.zeros(3)) for rotation in turned.as_matrix()]
+        poses = [(scales[(attempt - 1) % len(scales)] * rotation, np.zeros(3)) for rotation in turned.as_matrix()]
     starts = []
-    for rotation, shift in poses:
+    for matrix, shift in poses:
         start = np.eye(4)
-        start[:3, :3] = TYPICAL_SCALE * rotation
-        start[:3, 3] = subject_centre + shift - start[:3, :3] @ template_centre
+        start[:3, :3] = matrix
+        start[:3, 3] = subject_centre + shift - matrix @ template_centre
         starts.append(start)
     return starts
 
@@ -100,7 +119,7 @@ def _detail(level: Image) -> Image:
     return level.with_data(np.nan_to_num(detail / contrast))
 
 
-def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndarray:
+def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template, attempts: int = ATTEMPTS) -> Placement:
     """Climb from many starts and refine the best, until the brain clearly matches or the attempts run out."""
 
     def points(rim: float, count: int) -> np.ndarray:
@@ -126,12 +145,15 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
     blurred = [smooth(each, 2 * SEARCH_VOXEL_MM) for each in details]
     rough = Matcher(blurred[0], blurred[1], points(rim=3 * RIM_MM, count=3000), bins=10)
     medium = Matcher(*details, points(rim=RIM_MM, count=8000), bins=16)
-    centres = [_head_centre(each.at(2 * SEARCH_VOXEL_MM)) for each in (fixed, moving)]
+    centres, radii = zip(_inner_ball(fixed), _inner_ball(moving), strict=True)
+    size = max(radii[1] / radii[0], LEAST_SCALE)
+    scales = [TYPICAL_SCALE, size, size / STRIPPED_SHARE] if size < SMALL_HEAD else [TYPICAL_SCALE]
     affine = np.eye(4)
     highest = 0.0
-    for attempt in range(ATTEMPTS):
-        candidate = max(SCALED.best(medium, RIGID.best(rough, _starts(attempt, *centres))), key=likeness)
-        resized = SCALED.best(medium, [candidate @ np.diag([size, size, size, 1]) for size in OTHER_SIZES])
+    for attempt in range(attempts):
+        starts = _starts(attempt, centres[0], centres[1], scales)
+        candidate = max(SCALED.best(medium, RIGID.best(rough, starts)), key=likeness)
+        resized = SCALED.best(medium, [candidate @ np.diag([each, each, each, 1]) for each in OTHER_SIZES])
         affine = max([affine, candidate, *resized], key=likeness)
         highest = likeness(affine)
         if highest > CLEAR_LIKENESS:
@@ -149,7 +171,12 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template) -> np.ndar
         distance.with_data((distance.data < RIM_MM) | ((distance.data < SCALP_MM) & (height > 0))), 30_000
     )
     whole = AFFINE.from_start(Matcher(*coarse, imaged(vault, affine), bins=24), affine).transform
-    return whole if likeness(whole) > 0.6 * highest else affine
+    return Placement(whole if likeness(whole) > 0.6 * highest else affine, highest)
+
+
+@functools.lru_cache(maxsize=3)
+def _pyramid(image: Image) -> Pyramid:
+    return Pyramid(image)
 
 
 def _pyramids(head: Image, template: Template) -> tuple[Pyramid, Pyramid]:
@@ -158,12 +185,23 @@ def _pyramids(head: Image, template: Template) -> tuple[Pyramid, Pyramid]:
         raise NoBrainError("the field of view is too small for a human brain")
     if not (head.data > 0).any():
         raise NoBrainError("the image has no signal")
-    return Pyramid(template.t1w), Pyramid(coarsen(head, WORKING_VOXEL_MM))
+    return _pyramid(template.t1w), _pyramid(coarsen(head, WORKING_VOXEL_MM))
+
+
+def is_small(head: Image, template: Template) -> bool:
+    """Whether a head, or what the image shows of it, is much smaller than an adult's."""
+    (_, own), (_, adult) = (_inner_ball(each) for each in reversed(_pyramids(head, template)))
+    return own < SMALL_HEAD * adult
+
+
+def place(head: Image, template: Template, attempts: int = ATTEMPTS) -> Placement:
+    """Search for the template's brain in a head. The first attempt tries poses near the header's."""
+    return _find_affine(*_pyramids(head, template), template, attempts)
 
 
 def affine_to_subject(head: Image, template: Template) -> np.ndarray:
     """The 4x4 affine from the template's world to that of a head in any pose and of any contrast."""
-    return _find_affine(*_pyramids(head, template), template)
+    return place(head, template).affine
 
 
 def working_box(template: Template) -> tuple[slice, ...]:
@@ -177,7 +215,7 @@ def normalise(head: Image, template: Template, affine: np.ndarray | None = None,
     NaN marks what was not imaged; `affine` replaces the search for one.
     """
     fixed, moving = _pyramids(head, template)
-    affine = _find_affine(fixed, moving, template) if affine is None else affine
+    affine = _find_affine(fixed, moving, template).affine if affine is None else affine
     box = working_box(template)
     target, distance = fixed.flat.cropped(box), template.distance.cropped(box)
     source = resample(moving.flat, target.grid, affine)

@@ -5,25 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bids_qmri.anatomy.classify import Region, classify, fit_mixture, select_region, with_iron
+from bids_qmri.anatomy.cleanup import clean_up
+from bids_qmri.anatomy.infant import find_brain, infant_template, is_infant, with_dimmed_scalp
+from bids_qmri.anatomy.lesions import find_lesions
 from bids_qmri.anatomy.normalise import UPPER_BRAIN_MM, NoBrainError, inflated, normalise, upper_surface
-from bids_qmri.anatomy.priors import class_priors
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.errors import InputError
-from bids_qmri.imaging.image import Grid, Image, bounding_box
-from bids_qmri.imaging.morphology import dilate, erode, fill_holes, largest_component
-from bids_qmri.imaging.resample import resample, sample
-from bids_qmri.imaging.smooth_field import SplineField
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.morphology import dilate, erode
+from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.warp import Warp, transform_points, volume_change
-from bids_qmri.models.tissue_mixture import CSF, GM, OTHER, WM, TissueMixture
-from bids_qmri.parallel import map_chunks
+from bids_qmri.models.tissue_mixture import CSF, GM, OTHER, WM
 
-REGION_MM = 7.0  # beyond the template's brain
-FIT_VOXELS = 100_000
-LOW_DISCREPANCY = 1.2207440846 ** -np.arange(1.0, 4)  # spreads a sample evenly over three dimensions
-FIT_ROUNDS = 24
-MRF_SWEEPS = 3
-VOXELS_PER_CHUNK = 1 << 14
-KNOTS_PER_FWHM = 1.5
+LESION = "lesion"
+LABELS = {"GM": 1, "WM": 2, "CSF": 3, LESION: 7}  # those of BIDS
+INTERIOR_MM = 10.0  # so far within the template's brain there is neither bone nor air
+MISLEADING_LESION_ML = 3.0  # less moves neither the warp nor the mixture, so they are not estimated again
 # Dice of white matter with the template's after the warp: below the first there is no brain, below the second a doubt.
 NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
 HOPELESS_DICE = 0.5  # up to which no better warp would help
@@ -36,7 +35,9 @@ PLAUSIBLE_LITRES = (0.7, 1.8)
 class SegmentationOptions:
     """`gaussians` are those of GM, WM, CSF and the rest.
 
-    `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's.
+    `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's. The rest are on the channels' grid: `lesion`
+    holds the fractions of known lesions, and without it they are searched for in `lesion_maps`, if there are any.
+    `r2star` marks the pallidum, and helps to tell lesions from cortex.
     """
 
     gaussians: tuple[int, ...] = (1, 1, 1, 4)
@@ -46,6 +47,9 @@ class SegmentationOptions:
     priors: tuple[Image, ...] = ()
     mask: Image | None = None
     registration: str = "builtin"
+    lesion: Image | None = None
+    lesion_maps: tuple[Image, ...] = ()
+    r2star: Image | None = None
 
 
 def volumes_ml(fractions: Mapping[str, Image]) -> dict[str, float]:
@@ -58,6 +62,7 @@ class Segmentation:
     """Tissue fractions and the brain mask on the channels' grid, the warp from MNI space, and how far to trust them.
 
     `bare_white_matter` is the share of the upper brain's surface that is white matter, as where cortex was cut off.
+    `lesion` is None unless lesions were given or searched for; they are part of no tissue.
     """
 
     probabilities: dict[str, Image]
@@ -68,129 +73,26 @@ class Segmentation:
     bare_white_matter: float
     warnings: tuple[str, ...] = ()
     registration: str = "builtin"  # the method that made the warp
+    lesion: Image | None = None
+    infant: bool = False
+
+    @property
+    def classes(self) -> dict[str, Image]:
+        """The fractions of the tissues, and of lesions if they are known."""
+        return self.probabilities | ({LESION: self.lesion} if self.lesion else {})
 
     def volumes_ml(self) -> dict[str, float]:
-        return volumes_ml(self.probabilities)
+        return volumes_ml(self.classes)
 
     def labels(self) -> Image:
-        """1 for GM, 2 for WM, 3 for CSF and 0 outside the brain mask."""
+        """1 for GM, 2 for WM, 3 for CSF, 7 for a lesion and 0 outside the brain mask."""
         grey, white, fluid = (self.probabilities[tissue].data for tissue in TISSUES)
         labels = np.where(fluid > np.maximum(grey, white), np.uint8(3), 1 + (white > grey).astype(np.uint8))
-        return self.brain_mask.with_data(labels * (self.brain_mask.data & (grey + white + fluid > 0.5)))
-
-
-@dataclass(frozen=True)
-class _Region:
-    """The voxels in and around the brain. `mask` is cropped to `box`; the arrays have one column per voxel."""
-
-    box: tuple[slice, ...]
-    mask: Image
-    points: np.ndarray
-    values: np.ndarray
-    log_priors: np.ndarray
-
-
-def _select_region(channels: Sequence[Image], warp: Warp, template: Template, user_mask: Image | None) -> _Region:
-    grid, atlas = channels[0].grid, class_priors(template)
-    coarse = grid.with_voxel_size(np.maximum(grid.voxel_size, WORKING_VOXEL_MM))
-    distance = warp.to_subject(atlas.with_data(atlas.data[..., -1]), coarse, fill=2 * REGION_MM)
-    inside = resample(distance, grid, order=0, fill=None).data < REGION_MM
-    if user_mask is not None:
-        inside &= dilate(resample(user_mask, grid, fill=0).data > 0.5)
-    for channel in channels:
-        inside &= np.isfinite(channel.data)
-    if inside.sum() < 1000:
-        raise NoBrainError("hardly a voxel lies where the brain should be")
-    box = bounding_box(inside)
-    mask = Image(np.ascontiguousarray(inside[box]), grid.cropped(box).affine)
-    points = transform_points(mask.affine, np.argwhere(mask.data).astype(np.float32))
-    priors = sample(atlas.with_data(atlas.data[..., :-1]), warp.template_points(points), fill=None)
-    values = np.stack([channel.data[box][mask.data] for channel in channels])
-    return _Region(box, mask, points, values, np.log(np.ascontiguousarray(priors.T)))
-
-
-def _fit_mixture(region: _Region, options: SegmentationOptions) -> tuple[TissueMixture, np.ndarray]:
-    """The mixture, and the region's values freed of bias and scaled to white matter."""
-    # A hash of each voxel's index picks the sample, so that a slightly different region keeps nearly the same one.
-    voxels = np.argwhere(region.mask.data) + np.array([part.start for part in region.box])
-    chosen = np.flatnonzero(voxels @ LOW_DISCREPANCY % 1 < FIT_VOXELS / len(voxels))
-    raw, log_priors = region.values[:, chosen], region.log_priors[:, chosen]
-    priors, points = np.exp(log_priors), region.points[chosen]
-    white = priors[WM] > 0.8 * priors[WM].max()
-    levels = np.median(raw[:, white], axis=1)
-    if not (levels > 0).all():
-        raise NoBrainError("there is no signal where white matter should be")
-    spline = SplineField(
-        region.mask.grid.with_voxel_size(5.0), (options.bias_fwhm or 200) / KNOTS_PER_FWHM, stiffness=1e-3
-    )
-    cells = spline.cells(points)
-    log_bias = [Image(np.full((1, 1, 1), np.log(level), np.float32), np.eye(4)) for level in levels]
-
-    def corrected(values: np.ndarray, where: np.ndarray) -> np.ndarray:
-        return np.clip(values * np.exp(-np.stack([sample(field, where, fill=None) for field in log_bias])), -0.3, 3)
-
-    logs = np.log(np.maximum(raw, 0.05 * levels[:, None]))
-    if options.bias_fwhm:
-        log_bias = [spline.fit_samples(cells, each, white.astype(float)) for each in logs]
-    values = corrected(raw, points)
-    mixture = TissueMixture.from_priors(values, priors, options.gaussians)
-    for number in range(FIT_ROUNDS):
-        posterior = mixture.posterior(values, log_priors)
-        mixture = mixture.refitted(values, posterior, priors)
-        if options.bias_fwhm and number % 3 == 1:
-            states = (mixture.fractions[:, [GM, WM]] == 1).any(1)
-            for c, each in enumerate(logs):
-                means = np.maximum(mixture.means[states, c], 0.05)
-                weights = posterior[states] * (means**2 / mixture.covariances[states, c, c])[:, None]
-                total = weights.sum(0) + 1e-9
-                log_bias[c] = spline.fit_samples(cells, each - np.log(means) @ weights / total, total)
-            values = corrected(raw, points)
-    return mixture, corrected(region.values, region.points)
-
-
-def _classify(region: _Region, mixture: TissueMixture, values: np.ndarray, mrf: float) -> np.ndarray:
-    """Fractions (x, y, z, 4) of GM, WM, CSF and the rest, by mean-field sweeps over the six neighbours."""
-    padded = np.pad(region.mask.data, 1)
-    where, size = np.flatnonzero(padded), region.mask.grid.voxel_size
-    fractions = np.zeros((padded.size, 4), np.float32)
-    fractions[:, OTHER] = 1
-    closeness = (1 / size / (2 / size).sum()).astype(np.float32)
-    coupling = 5 * mrf / size.mean()  # larger voxels resemble their neighbours less
-
-    def update(start: int, stop: int, coupled: bool) -> np.ndarray:
-        here, neighbours = where[start:stop], None
-        if coupled:
-            pairs = (fractions.take(here - step, 0) + fractions.take(here + step, 0) for step in padded.strides)
-            neighbours = np.add.reduce([weight * pair for weight, pair in zip(closeness, pairs, strict=True)]).T
-        posterior = mixture.posterior(values[:, start:stop], region.log_priors[:, start:stop], neighbours, coupling)
-        return posterior.T @ mixture.tissues
-
-    for sweep in range(1 + MRF_SWEEPS if mrf else 1):
-        parts = map_chunks(lambda start, stop: update(start, stop, sweep > 0), len(where), VOXELS_PER_CHUNK)  # noqa: B023
-        fractions[where] = np.concatenate(parts)
-    return fractions.reshape(*padded.shape, 4)[1:-1, 1:-1, 1:-1]
-
-
-def _clean_up(fractions: np.ndarray, voxel_mm: float, cleanup: str) -> tuple[list[np.ndarray], np.ndarray]:
-    """GM, WM and CSF without the sheets and islands that are not brain, and the brain mask."""
-    grey, white, fluid = (np.ascontiguousarray(fractions[..., index]) for index in (GM, WM, CSF))
-
-    def steps(mm: float) -> int:
-        return max(1, round(mm / voxel_mm))
-
-    solid = grey + white > 0.5
-    if cleanup != "none":
-        thinness = steps(1.5 if cleanup == "light" else 3.0)
-        core = largest_component(erode(solid, thinness) | (white > 0.5) & erode(solid))
-        solid = dilate(core, thinness + steps(2.0 if cleanup == "light" else 1.0), within=solid)
-    margin = steps(4.0)
-    hull = fill_holes(erode(dilate(np.pad(solid, margin + 1), margin), margin))[(slice(margin + 1, -margin - 1),) * 3]
-    if cleanup != "none":
-        kept = dilate(solid) | erode(hull, margin)
-        grey, white = grey * kept, white * kept
-    brain = dilate(hull, steps(3.0), within=grey + white + fluid > 0.5)
-    near = dilate(brain)
-    return [np.where(near & (each > 1e-3), np.minimum(each, 1), 0) for each in (grey, white, fluid)], brain
+        total = grey + white + fluid
+        if self.lesion:
+            labels[self.lesion.data > 0.5] = LABELS[LESION]
+            total += self.lesion.data
+        return self.brain_mask.with_data(labels * (self.brain_mask.data & (total > 0.5)))
 
 
 def _bare_share(parts: Sequence[np.ndarray], grid: Grid, warp: Warp) -> float:
@@ -211,7 +113,7 @@ def _checked(result: Segmentation) -> Segmentation:
         raise NoBrainError(f"its white matter does not resemble the template's (Dice {result.template_dice:.2f})")
     volumes = result.volumes_ml()
     warnings = list(result.warnings)
-    litres = (volumes["GM"] + volumes["WM"]) / 1000
+    litres = (volumes["GM"] + volumes["WM"] + volumes.get(LESION, 0)) / 1000
     if result.template_dice < DOUBTFUL_DICE:
         warnings.append(
             f"White matter matches the template poorly (Dice {result.template_dice:.2f}). Look at the outlines."
@@ -223,7 +125,7 @@ def _checked(result: Segmentation) -> Segmentation:
         )
     if result.brain_coverage < 0.97:
         warnings.append(f"The images cover {result.brain_coverage:.0%} of the brain, so tissue volumes are too small.")
-    elif not PLAUSIBLE_LITRES[0] < litres < PLAUSIBLE_LITRES[1]:
+    elif not result.infant and not PLAUSIBLE_LITRES[0] < litres < PLAUSIBLE_LITRES[1]:
         warnings.append(
             f"Grey and white matter come to {litres:.2f} litres, unusual in an adult. Look at the outlines."
         )
@@ -241,15 +143,52 @@ def dice(first: np.ndarray, second: np.ndarray) -> float:
     return float(2 * (first & second).sum() / max(first.sum() + second.sum(), 1))
 
 
+def _with_lesion(fractions: FloatArray, lesion: FloatArray) -> None:
+    """Count lesions as white matter for now, so that they are brain, and no island to clean up."""
+    where = lesion > 0
+    share, old = lesion[where], fractions[where]
+    # Beside a lesion, its share of a voxel has looked like grey matter, so that gives way first.
+    from_grey = np.minimum(old[:, GM], share)
+    old[:, GM] -= from_grey
+    rest = [WM, CSF, OTHER]
+    old[:, rest] *= (1 - (share - from_grey) / np.maximum(old[:, rest].sum(1), 1e-6)).clip(0)[:, None]
+    old[:, WM] += share
+    fractions[where] = old
+
+
+def _classes(
+    region: Region, warp: Warp, template: Template, options: SegmentationOptions, suspect: Image | None
+) -> tuple[FloatArray, FloatArray | None]:
+    """Fractions of GM, WM, CSF and the rest in the region's box, and of lesion. The mixture ignores what is `suspect`."""
+    left_out = region.of_subject(suspect) > 0 if suspect else None
+    mixture, values = fit_mixture(region, options.gaussians, options.bias_fwhm, left_out)
+    fractions = classify(region, mixture, values, options.mrf)
+    if options.lesion:
+        lesion = options.lesion.data[region.box] * region.mask.data
+    elif options.lesion_maps:
+        lesion = find_lesions(region.mask.with_data(fractions), options.lesion_maps, options.r2star, warp, template)
+        lesion = lesion * region.mask.data
+    else:
+        return fractions, None
+    _with_lesion(fractions, lesion)
+    return fractions, lesion
+
+
 def _segment_with(
-    warp: Warp, channels: Sequence[Image], template: Template, options: SegmentationOptions
-) -> tuple[Segmentation, np.ndarray]:
+    warp: Warp, channels: Sequence[Image], template: Template, options: SegmentationOptions, suspect: Image | None
+) -> tuple[Segmentation, Mask]:
     """The segmentation under one warp, and where the template's surface has white matter."""
-    grid, region = channels[0].grid, _select_region(channels, warp, template, options.mask)
-    mixture, values = _fit_mixture(region, options)
-    parts, brain = _clean_up(
-        _classify(region, mixture, values, options.mrf), float(grid.voxel_size.mean()), options.cleanup
-    )
+    grid = channels[0].grid
+    region = select_region(channels, warp, template, options.mask)
+    if options.r2star:
+        region = with_iron(region, options.r2star, template)
+    fractions, lesion = _classes(region, warp, template, options, suspect)
+    interior = region.volume(region.distance < -INTERIOR_MM)
+    parts, brain = clean_up(fractions, interior, region.mask.data, float(grid.voxel_size.mean()), options.cleanup)
+    bare = _bare_share(parts, region.mask.grid, warp)
+    if lesion is not None:
+        parts[WM] = (parts[WM] - lesion).clip(0)
+        brain |= lesion > 0.5
     allowed = np.True_ if options.mask is None else resample(options.mask, region.mask.grid, fill=0).data > 0.5
 
     def uncropped(part: np.ndarray) -> Image:
@@ -258,31 +197,60 @@ def _segment_with(
         return Image(whole, grid.affine)
 
     probabilities = {tissue: uncropped(part) for tissue, part in zip(TISSUES, parts, strict=True)}
+    found = None if lesion is None else uncropped(lesion)
     in_subject = warp.subject_points(template.brain.grid)
-    seen, white = np.isfinite(sample(channels[0], in_subject, 0)), sample(probabilities["WM"], in_subject, fill=0) > 0.5
-    overlap, surface = dice(white, (template.priors["WM"].data > 0.5) & seen), upper_surface(template) & seen
-    coverage, bare = float(seen[template.brain.data > 0.5].mean()), _bare_share(parts, region.mask.grid, warp)
-    return Segmentation(probabilities, uncropped(brain), warp, overlap, coverage, bare), white & surface
+    seen = np.isfinite(sample(channels[0], in_subject, 0))
+    white = sample(probabilities["WM"], in_subject, fill=0) > 0.5
+    judged = seen & (sample(found, in_subject, 0, fill=0) < 0.5) if found else seen
+    result = Segmentation(
+        probabilities,
+        uncropped(brain),
+        warp,
+        template_dice=dice(white, (template.priors["WM"].data > 0.5) & judged),
+        brain_coverage=float(seen[template.brain.data > 0.5].mean()),
+        bare_white_matter=bare,
+        lesion=found,
+    )
+    return result, white & upper_surface(template) & seen
+
+
+def _guide(head: Image, lesion: Image | None) -> Image:
+    """The head as the warp sees it: coarse, and unknown in and beside lesions."""
+    if lesion:
+        head = head.with_data(np.where(dilate(lesion.data > 0.5), np.float32(np.nan), head.data))
+    return coarsen(head, WORKING_VOXEL_MM)
 
 
 def _warp_and_segment(
     channels: Sequence[Image], options: SegmentationOptions, affine: np.ndarray | None = None
 ) -> Segmentation:
-    """The segmentation under a warp by `options.registration`, widened where it cuts off cortex."""
+    """The segmentation under a warp by `options.registration` that ignores lesions, widened where it cuts off cortex."""
     template = default_template()
-    warp = normalise(channels[0], template, affine, options.registration)
+    suspect = options.lesion
+    guide = _guide(channels[0], suspect)
+    affine = find_brain(guide, template) if affine is None else affine
+    infant = is_infant(guide, affine, template)
+    if infant:
+        options = replace(options, lesion_maps=(), r2star=None)  # tracts that myelinate early would pass for lesions
+        warp = normalise(with_dimmed_scalp(guide), infant_template(template), affine, options.registration)
+    else:
+        warp = normalise(guide, template, affine, options.registration)
     if options.priors:
         own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
         template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
-    result, bare = _segment_with(warp, channels, template, options)
+    result, bare = _segment_with(warp, channels, template, options, suspect)
+    if not suspect and result.lesion and result.volumes_ml()[LESION] > MISLEADING_LESION_ML:
+        suspect = result.lesion
+        warp = normalise(_guide(channels[0], suspect), default_template(), affine, options.registration)
+        result, bare = _segment_with(warp, channels, template, options, suspect)
     for _ in range(INFLATIONS):
         if result.bare_white_matter < MOST_BARE_WHITE_MATTER or result.template_dice < NO_BRAIN_DICE:
             break
-        wider, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options)
+        wider, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options, suspect)
         if wider.bare_white_matter > 0.7 * result.bare_white_matter:  # the images end there, or show no cortex
             break
         result = wider
-    return replace(result, registration=options.registration)
+    return replace(result, registration=options.registration, infant=infant)
 
 
 def _second_try(first: Segmentation, channels: Sequence[Image], options: SegmentationOptions) -> Segmentation:

@@ -39,9 +39,13 @@ class Template:
         return self.brain.with_data(np.where(inside, -inward, outward).astype(np.float32))
 
 
+def embedded_path(ending: str) -> Path:
+    """An embedded image's file by the end of its name, such as `res-02_desc-head_mask`."""
+    return Path(__file__).parent / "mni" / f"tpl-{DEFAULT_SPACE}_{ending}.nii.gz"
+
+
 def embedded_image(ending: str) -> Image:
-    """An embedded file by the end of its name, such as `res-02_desc-head_mask`."""
-    return read_volume(Path(__file__).parent / "mni" / f"tpl-{DEFAULT_SPACE}_{ending}.nii.gz")
+    return read_volume(embedded_path(ending))
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """A Gaussian mixture of tissues, in which a voxel may also hold two brain tissues in proportion.
 
-Arrays have voxels last. The classes are the rows of `CLASSES`; deep grey matter has its own intensity
-and prior, and counts as grey matter in the result.
+Arrays have voxels last. The classes are the rows of `CLASSES`; deep grey matter and the pallidum have
+their own intensities and priors, and count as grey matter in the result.
 """
 
 from dataclasses import dataclass, replace
@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-CLASSES = ("GM", "WM", "CSF", "other", "deep GM")
-GM, WM, CSF, OTHER, DEEP = range(5)
+CLASSES = ("GM", "WM", "CSF", "other", "deep GM", "pallidum")
+GM, WM, CSF, OTHER, DEEP, PALLIDUM = range(6)
 # Pairs of classes that share voxels, with the prior weight of each proportion against 1 for a pure class.
 BORDERS = {(GM, WM): 0.5, (GM, CSF): 0.25, (WM, CSF): 0.2}
 PROPORTIONS = (0.2, 0.4, 0.6, 0.8)
@@ -49,7 +49,7 @@ class TissueMixture:
     def from_priors(cls, values: np.ndarray, priors: np.ndarray, gaussians: tuple[int, ...]) -> "TissueMixture":
         """A first guess from where the priors are surest; `gaussians` counts those of GM, WM, CSF and the rest."""
         pure, weights, shares = [], [], []
-        for index, count in enumerate((*gaussians, 1)):
+        for index, count in enumerate((*gaussians, 1, 1)):
             sure = _surest(priors[index])
             ranks = np.quantile(values[0, sure], np.linspace(0.05, 0.95, count + 1))
             for low, high in pairwise(ranks):
@@ -108,16 +108,18 @@ class TissueMixture:
     def tissues(self) -> np.ndarray:
         """Fractions of GM, WM, CSF and the rest in each state, shape (states, 4)."""
         tissues = self.fractions[:, :DEEP].astype(np.float32)
-        tissues[:, GM] += self.fractions[:, DEEP]
+        tissues[:, GM] += self.fractions[:, DEEP:].sum(1)
         return tissues
 
     def refitted(self, values: np.ndarray, posterior: np.ndarray, priors: np.ndarray) -> "TissueMixture":
         """One maximisation step. The mixed states follow the pure ones.
 
-        CSF learns from the ventricles alone, since in the sulci it is hardly ever pure.
+        CSF learns from the ventricles alone, since in the sulci it is hardly ever pure. The pallidum learns from its
+        middle alone, or it would drift into the white matter that it resembles.
         """
         pure, shares = self.pure, posterior[self.pure]
-        shares[self.fractions[pure, CSF] == 1] *= _surest(priors[CSF])
+        for index in (CSF, PALLIDUM):
+            shares[self.fractions[pure, index] == 1] *= _surest(priors[index])
         mass, means, covariances = _moments(values, shares)
         alive = mass > 20
         means = np.where(alive[:, None], means, self.means[pure])

@@ -1,0 +1,79 @@
+"""Infants: a small head whose white matter, not yet myelinated, lies between grey matter and CSF in its values."""
+
+import functools
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bids_qmri.anatomy.normalise import ATTEMPTS, BRIGHTEST, CLEAR_LIKENESS, NoBrainError, Placement, is_small, place
+from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template
+from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.resample import coarsen, sample
+from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.imaging.warp import transform_points
+
+# Of the template's brain. This is about 1 litre, which a brain reaches late in its first year.
+LARGEST_VOLUME_SHARE = 0.52
+BRIGHTNESS = {"GM": 0.75, "WM": 0.58, "CSF": 0.15}  # on the scale of the template's T1w image
+SURE = 0.8  # prior of a tissue
+INNER_MM = 6.0  # depth from which an affine alone keeps clear of the skull
+LOCAL_FWHM_MM = 40.0
+
+
+@functools.lru_cache(maxsize=1)
+def infant_template(template: Template) -> Template:
+    """The template with its brain redrawn in an infant's contrast."""
+    brain = np.add.reduce([BRIGHTNESS[name] * template.priors[name].data for name in TISSUES])
+    share = np.add.reduce([template.priors[name].data for name in TISSUES]).clip(0, 1)
+    return replace(template, t1w=template.t1w.with_data(brain + (1 - share) * template.t1w.data))
+
+
+def with_dimmed_scalp(head: Image) -> Image:
+    """The head cut off a little above its brain's level, which in an infant's maps is far below muscle's."""
+    head = coarsen(head, WORKING_VOXEL_MM)
+    values = head.data[head.data > 0]
+    if not len(values):
+        return head
+    tissue = values[values > 0.1 * np.percentile(values, 90)]
+    return head.with_data(np.minimum(head.data, BRIGHTEST * np.percentile(tissue, 35)))
+
+
+def is_infant(head: Image, affine: np.ndarray, template: Template) -> bool:
+    """Whether the brain is small, and its white matter differs from its grey in the direction in which CSF does."""
+    if np.linalg.det(affine) > LARGEST_VOLUME_SHARE:
+        return False
+    placed = template.brain.with_data(sample(head, transform_points(affine, template.brain.grid.positions())))
+    with np.errstate(all="ignore"):
+        even = placed.data / weighted_smooth(placed, template.distance.data < -INNER_MM, LOCAL_FWHM_MM).data
+    inner = np.isfinite(even) & (template.distance.data < -INNER_MM)
+    samples = [even[inner & (template.priors[name].data > SURE)] for name in TISSUES]
+    if not all(len(each) for each in samples):
+        return False
+    grey, white, fluid = (np.median(each) for each in samples)
+    return bool((white - grey) * (fluid - grey) > 0)
+
+
+def _as_infant(head: Image, template: Template, attempts: int) -> Placement | None:
+    with suppress(NoBrainError):
+        found = place(with_dimmed_scalp(head), infant_template(template), attempts)
+        return found if is_infant(head, found.affine, template) else None
+    return None
+
+
+def find_brain(head: Image, template: Template) -> np.ndarray:
+    """The affine from the template to an adult's head or an infant's. Raises NoBrainError."""
+    head = coarsen(head, WORKING_VOXEL_MM)
+    if not is_small(head, template):
+        return place(head, template).affine
+    young = _as_infant(head, template, attempts=1)
+    if young and young.likeness > CLEAR_LIKENESS:
+        return young.affine
+    try:
+        adult = place(head, template)
+    except NoBrainError:
+        if young := _as_infant(head, template, ATTEMPTS):
+            return young.affine
+        raise
+    young = _as_infant(head, template, ATTEMPTS) if adult.likeness <= CLEAR_LIKENESS else None
+    return young.affine if young and young.likeness > adult.likeness else adult.affine
