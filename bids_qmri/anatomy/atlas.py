@@ -1,7 +1,6 @@
 """The embedded atlas: the Desikan-Killiany regions and the deep nuclei, in the embedded template's space."""
 
 import functools
-from collections.abc import Collection
 
 import numpy as np
 
@@ -31,7 +30,7 @@ def embedded_labels() -> Image:
 
 
 @functools.cache
-def indices_of(names: Collection[str]) -> list[int]:
+def indices_of(names: tuple[str, ...]) -> list[int]:
     """The labels of some structures, in both hemispheres."""
     rows = read_table(ATLAS_PATH.with_suffix("").with_suffix(".tsv"), "index")
     return [int(row["index"]) for row in rows if row["name"] in names]
@@ -44,7 +43,7 @@ def _deep_labels() -> Image:
     return labels.cropped(tuple(slice(round(middle) - DEEP_REACH, round(middle) + DEEP_REACH) for middle in centre[:3]))
 
 
-def structure_share(names: Collection[str], grid: Grid, fwhm: float) -> np.ndarray:
+def structure_share(names: tuple[str, ...], grid: Grid, fwhm: float) -> np.ndarray:
     """How much of the surroundings of each voxel, within `fwhm` mm, belongs to these deep nuclei."""
     labels = _deep_labels()
     inside = np.isin(np.arange(256), indices_of(names))[labels.data]

@@ -37,6 +37,9 @@ def clean_up(
         kept = dilate(solid) | inner
         grey, white = grey * kept, white * kept
     fluid += fractions[..., OTHER] * (inner & imaged)
-    brain = dilate(hull, steps(SURROUNDING_FLUID_MM), within=grey + white + fluid > 0.5)
+    classified = grey + white + fluid > 0.5
+    brain = fill_holes(dilate(hull, steps(SURROUNDING_FLUID_MM), within=classified))
+    holes = fill_holes(brain & classified) & ~classified & imaged
+    fluid[holes] = 1 - grey[holes] - white[holes]
     near = dilate(brain)
     return [np.where(near & (each > LEAST_FRACTION), np.minimum(each, 1), 0) for each in (grey, white, fluid)], brain

@@ -6,19 +6,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_qmri.anatomy.normalise import ATTEMPTS, BRIGHTEST, CLEAR_LIKENESS, NoBrainError, Placement, is_small, place
+from bids_qmri.anatomy.classify import Region, classify
+from bids_qmri.anatomy.normalise import (
+    ATTEMPTS,
+    BRIGHTEST,
+    CLEAR_LIKENESS,
+    NoBrainError,
+    Placement,
+    affine_to_subject,
+    is_small,
+    place,
+)
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template
+from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.resample import coarsen, sample
-from bids_qmri.imaging.smooth import weighted_smooth
+from bids_qmri.imaging.smooth import smooth, weighted_smooth
 from bids_qmri.imaging.warp import transform_points
+from bids_qmri.models.tissue_mixture import CSF, GM, OTHER, WM, TissueMixture
 
-# Of the template's brain. This is about 1 litre, which a brain reaches late in its first year.
-LARGEST_VOLUME_SHARE = 0.52
+# Of the template's brain: about 0.85 litres with its CSF, which a brain passes only after its contrast has turned.
+LARGEST_VOLUME_SHARE = 0.45
 BRIGHTNESS = {"GM": 0.75, "WM": 0.58, "CSF": 0.15}  # on the scale of the template's T1w image
 SURE = 0.8  # prior of a tissue
 INNER_MM = 6.0  # depth from which an affine alone keeps clear of the skull
 LOCAL_FWHM_MM = 40.0
+BIAS_FWHM_MM = 40.0  # myelination varies from place to place by as much as grey and white matter differ
+# The adult template's split into grey and white matter counts half, and more voxels hold both in so small a brain.
+TEMPLATE_TRUST, MORE_MIXED = 0.5, 3.0
+# Cortex with a little CSF has white matter's values. So near the surface, white matter's log prior falls by this much
+# times the share of fluid around a voxel, and CSF's by the second where there is hardly any (the third).
+WHITE_BY_FLUID, LONE_FLUID, HARDLY_ANY = 10.0, 2.0, 0.05
+FLUID_FWHM_MM, CORTEX_DEPTH_MM = 3.0, 25.0
 
 
 @functools.lru_cache(maxsize=1)
@@ -65,7 +84,7 @@ def find_brain(head: Image, template: Template) -> np.ndarray:
     """The affine from the template to an adult's head or an infant's. Raises NoBrainError."""
     head = coarsen(head, WORKING_VOXEL_MM)
     if not is_small(head, template):
-        return place(head, template).affine
+        return affine_to_subject(head, template)
     young = _as_infant(head, template, attempts=1)
     if young and young.likeness > CLEAR_LIKENESS:
         return young.affine
@@ -77,3 +96,19 @@ def find_brain(head: Image, template: Template) -> np.ndarray:
         raise
     young = _as_infant(head, template, ATTEMPTS) if adult.likeness <= CLEAR_LIKENESS else None
     return young.affine if young and young.likeness > adult.likeness else adult.affine
+
+
+def classify_infant(region: Region, mixture: TissueMixture, values: FloatArray, mrf: float) -> FloatArray:
+    """As `classify`, and once more with the knowledge that white matter does not border on the sulci."""
+    fractions = classify(region, mixture, values, mrf)
+    around = smooth(region.mask.with_data(fractions[..., CSF] + fractions[..., OTHER]), FLUID_FWHM_MM)
+    fluid = around.data[region.mask.data]
+    log_priors = region.log_priors.copy()
+    both = np.logaddexp(log_priors[GM], log_priors[WM])
+    log_priors[[GM, WM]] *= TEMPLATE_TRUST
+    log_priors[[GM, WM]] += both - np.logaddexp(log_priors[GM], log_priors[WM])
+    log_priors[WM] -= WHITE_BY_FLUID * fluid * (region.distance > -CORTEX_DEPTH_MM)
+    log_priors[CSF] -= LONE_FLUID * np.exp(-fluid / HARDLY_ANY)
+    mixed = (mixture.fractions[:, [GM, WM]] > 0).all(1)
+    mixture = replace(mixture, weights=np.where(mixed, MORE_MIXED * mixture.weights, mixture.weights))
+    return classify(replace(region, log_priors=log_priors), mixture, values, mrf)

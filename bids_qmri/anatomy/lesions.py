@@ -6,9 +6,6 @@ while from a lesion it stays where white is expected. The lesions so found then 
 part of this brain, and the walk is repeated with that knowledge.
 """
 
-from bids_qmri.anatomy.walk import Walk
-from bids_qmri.imaging.warp import Warp, transform_points
-from bids_qmri.parallel import map_threads
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,13 +15,16 @@ from scipy.special import expit
 
 from bids_qmri.anatomy.priors import lesion_expectation
 from bids_qmri.anatomy.template import Template
+from bids_qmri.anatomy.walk import Walk
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.imaging.image import Grid, Image, bounding_box
 from bids_qmri.imaging.morphology import dilate, erode, fill_holes
 from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.smooth_field import smooth_and_extend
+from bids_qmri.imaging.warp import Warp, transform_points
 from bids_qmri.models.tissue_mixture import CSF, GM, WM
+from bids_qmri.parallel import map_threads
 
 SD_PER_MAD = 1.4826
 PURE = 0.9  # fraction from which a voxel shows its tissue's values
@@ -83,7 +83,9 @@ def _relative(image: Image, white: Mask) -> FloatArray:
     middle = np.median(image.data[white & known][::5])
     values = image.with_data(np.where(known, image.data / middle, 1).clip(-1, 4))
     typical = white & (abs(values.data - 1) < 0.5)
-    total, share = (coarsen(values.with_data(part), LEVEL_VOXEL_MM) for part in (values.data * typical, typical.astype(np.float32)))
+    total, share = (
+        coarsen(values.with_data(part), LEVEL_VOXEL_MM) for part in (values.data * typical, typical.astype(np.float32))
+    )
     level = smooth_and_extend(total.with_data(total.data / (share.data + 1e-6)), share.data, LEVEL_FWHM_MM)
     departure = values.data / resample(level, image.grid, fill=None).data - 1
     return smooth(image.with_data(departure), DENOISING_FWHM_MM).data
@@ -115,7 +117,7 @@ def _length(vectors: FloatArray) -> FloatArray:
     return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
 
 
-def _component_means(labels: np.ndarray, values: FloatArray) -> FloatArray:
+def _component_means(labels: np.ndarray, values: FloatArray | Mask) -> FloatArray:
     """The mean of the values in each labelled part, by label."""
     inside = labels > 0
     return np.bincount(labels[inside], values[inside], 1) / np.maximum(np.bincount(labels[inside], minlength=1), 1)
@@ -194,7 +196,9 @@ def _fractions(scene: _Scene, lesion: Mask, healthy: Mask) -> Image:
     middle = ndimage.maximum_filter(blurred, 1 + 2 * scene.steps(1.5))
     share = (departure.data / np.maximum(middle, PEAK_SDS) - 0.5) * SHARPENING + 0.5
     share[erode(lesion | enclosed, scene.steps(3.0)) | enclosed] = 1
-    return departure.with_data(share.clip(0, 1) * (dilate(lesion | enclosed) & (~healthy & ~scene.fluid & scene.inside)[box]))
+    return departure.with_data(
+        share.clip(0, 1) * (dilate(lesion | enclosed) & (~healthy & ~scene.fluid & scene.inside)[box])
+    )
 
 
 def find_lesions(
@@ -211,7 +215,7 @@ def find_lesions(
     if cerebrum is None:
         return nothing
     part = fractions.grid.cropped(cerebrum)
-    tissues = [Image(fractions.data[(*cerebrum, index)], part.affine) for index in (GM, WM, CSF)]
+    tissues = [Image(fractions.data[cerebrum][..., index], part.affine) for index in (GM, WM, CSF)]
     given = [*tissues, *(resample(each, part) for each in (*maps, r2star) if each)]
     grey, white, fluid, *images = map_threads(lambda each: coarsen(each, SEARCH_VOXEL_MM), given)
     points = warp.template_points(grey.grid.positions())

@@ -77,6 +77,7 @@ class Placement:
     likeness: float
 
 
+@functools.lru_cache(maxsize=3)
 def _inner_ball(head: Pyramid) -> tuple[np.ndarray, float]:
     """Centre and radius of the head's largest ball, which neither the pose nor a long neck or a cut face moves far."""
     level = head.at(2 * SEARCH_VOXEL_MM)
@@ -145,13 +146,14 @@ def _find_affine(fixed: Pyramid, moving: Pyramid, template: Template, attempts: 
     blurred = [smooth(each, 2 * SEARCH_VOXEL_MM) for each in details]
     rough = Matcher(blurred[0], blurred[1], points(rim=3 * RIM_MM, count=3000), bins=10)
     medium = Matcher(*details, points(rim=RIM_MM, count=8000), bins=16)
-    centres, radii = zip(_inner_ball(fixed), _inner_ball(moving), strict=True)
-    size = max(radii[1] / radii[0], LEAST_SCALE)
+    template_centre, template_radius = _inner_ball(fixed)
+    centre, radius = _inner_ball(moving)
+    size = max(radius / template_radius, LEAST_SCALE)
     scales = [TYPICAL_SCALE, size, size / STRIPPED_SHARE] if size < SMALL_HEAD else [TYPICAL_SCALE]
     affine = np.eye(4)
     highest = 0.0
     for attempt in range(attempts):
-        starts = _starts(attempt, centres[0], centres[1], scales)
+        starts = _starts(attempt, template_centre, centre, scales)
         candidate = max(SCALED.best(medium, RIGID.best(rough, starts)), key=likeness)
         resized = SCALED.best(medium, [candidate @ np.diag([each, each, each, 1]) for each in OTHER_SIZES])
         affine = max([affine, candidate, *resized], key=likeness)
@@ -190,7 +192,7 @@ def _pyramids(head: Image, template: Template) -> tuple[Pyramid, Pyramid]:
 
 def is_small(head: Image, template: Template) -> bool:
     """Whether a head, or what the image shows of it, is much smaller than an adult's."""
-    (_, own), (_, adult) = (_inner_ball(each) for each in reversed(_pyramids(head, template)))
+    adult, own = (_inner_ball(each)[1] for each in _pyramids(head, template))
     return own < SMALL_HEAD * adult
 
 
@@ -200,7 +202,7 @@ def place(head: Image, template: Template, attempts: int = ATTEMPTS) -> Placemen
 
 
 def affine_to_subject(head: Image, template: Template) -> np.ndarray:
-    """The 4x4 affine from the template's world to that of a head in any pose and of any contrast."""
+    """The 4x4 affine from the template's world to that of an adult's head in any pose and of any contrast."""
     return place(head, template).affine
 
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from bids_qmri.anatomy.classify import Region, classify, fit_mixture, select_region, with_iron
 from bids_qmri.anatomy.cleanup import clean_up
-from bids_qmri.anatomy.infant import find_brain, infant_template, is_infant, with_dimmed_scalp
+from bids_qmri.anatomy.infant import (
+    BIAS_FWHM_MM,
+    classify_infant,
+    find_brain,
+    infant_template,
+    is_infant,
+    with_dimmed_scalp,
+)
 from bids_qmri.anatomy.lesions import find_lesions
 from bids_qmri.anatomy.normalise import UPPER_BRAIN_MM, NoBrainError, inflated, normalise, upper_surface
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
@@ -29,6 +36,7 @@ HOPELESS_DICE = 0.5  # up to which no better warp would help
 MOST_BARE_WHITE_MATTER = 0.06
 INFLATIONS = 2
 PLAUSIBLE_LITRES = (0.7, 1.8)
+PLAUSIBLE_GREY_PER_WHITE = (0.9, 2.8)  # sound adult heads give 1.2 to 1.5, and children more
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,8 @@ class SegmentationOptions:
 
     `priors` (GM, WM, CSF) lie in MNI space, `mask` in the subject's. The rest are on the channels' grid: `lesion`
     holds the fractions of known lesions, and without it they are searched for in `lesion_maps`, if there are any.
-    `r2star` marks the pallidum, and helps to tell lesions from cortex.
+    `r2star` marks the pallidum, and helps to tell lesions from cortex. An infant's faint contrast is helped by the
+    further `infant_channels`.
     """
 
     gaussians: tuple[int, ...] = (1, 1, 1, 4)
@@ -50,6 +59,8 @@ class SegmentationOptions:
     lesion: Image | None = None
     lesion_maps: tuple[Image, ...] = ()
     r2star: Image | None = None
+    infant_channels: tuple[Image, ...] = ()
+    infant_bias_fwhm: float = BIAS_FWHM_MM
 
 
 def volumes_ml(fractions: Mapping[str, Image]) -> dict[str, float]:
@@ -129,7 +140,7 @@ def _checked(result: Segmentation) -> Segmentation:
         warnings.append(
             f"Grey and white matter come to {litres:.2f} litres, unusual in an adult. Look at the outlines."
         )
-    if not 0.7 < volumes["GM"] / volumes["WM"] < 2.8:
+    if not PLAUSIBLE_GREY_PER_WHITE[0] < volumes["GM"] / volumes["WM"] < PLAUSIBLE_GREY_PER_WHITE[1]:
         warnings.append(
             f"There is {volumes['GM'] / volumes['WM']:.1f} times as much grey as white matter. Look at the outlines."
         )
@@ -156,33 +167,43 @@ def _with_lesion(fractions: FloatArray, lesion: FloatArray) -> None:
     fractions[where] = old
 
 
+@dataclass(frozen=True)
+class _Head:
+    """What is segmented, and what is known of it. The mixture learns nothing from what is `suspect` of being lesion."""
+
+    channels: Sequence[Image]
+    infant: bool
+    suspect: Image | None
+
+
 def _classes(
-    region: Region, warp: Warp, template: Template, options: SegmentationOptions, suspect: Image | None
+    region: Region, warp: Warp, head: _Head, template: Template, options: SegmentationOptions
 ) -> tuple[FloatArray, FloatArray | None]:
-    """Fractions of GM, WM, CSF and the rest in the region's box, and of lesion. The mixture ignores what is `suspect`."""
-    left_out = region.of_subject(suspect) > 0 if suspect else None
+    """Fractions of GM, WM, CSF and the rest in the region's box, and of lesion if that is known."""
+    left_out = region.of_subject(head.suspect) > 0 if head.suspect else None
     mixture, values = fit_mixture(region, options.gaussians, options.bias_fwhm, left_out)
-    fractions = classify(region, mixture, values, options.mrf)
+    fractions = (classify_infant if head.infant else classify)(region, mixture, values, options.mrf)
     if options.lesion:
-        lesion = options.lesion.data[region.box] * region.mask.data
+        lesion = options.lesion.data[region.box]
     elif options.lesion_maps:
         lesion = find_lesions(region.mask.with_data(fractions), options.lesion_maps, options.r2star, warp, template)
-        lesion = lesion * region.mask.data
     else:
         return fractions, None
+    lesion = lesion * region.mask.data
     _with_lesion(fractions, lesion)
     return fractions, lesion
 
 
 def _segment_with(
-    warp: Warp, channels: Sequence[Image], template: Template, options: SegmentationOptions, suspect: Image | None
+    warp: Warp, head: _Head, template: Template, options: SegmentationOptions
 ) -> tuple[Segmentation, Mask]:
     """The segmentation under one warp, and where the template's surface has white matter."""
+    channels = head.channels
     grid = channels[0].grid
     region = select_region(channels, warp, template, options.mask)
     if options.r2star:
         region = with_iron(region, options.r2star, template)
-    fractions, lesion = _classes(region, warp, template, options, suspect)
+    fractions, lesion = _classes(region, warp, head, template, options)
     interior = region.volume(region.distance < -INTERIOR_MM)
     parts, brain = clean_up(fractions, interior, region.mask.data, float(grid.voxel_size.mean()), options.cleanup)
     bare = _bare_share(parts, region.mask.grid, warp)
@@ -209,7 +230,9 @@ def _segment_with(
         template_dice=dice(white, (template.priors["WM"].data > 0.5) & judged),
         brain_coverage=float(seen[template.brain.data > 0.5].mean()),
         bare_white_matter=bare,
+        registration=options.registration,
         lesion=found,
+        infant=head.infant,
     )
     return result, white & upper_surface(template) & seen
 
@@ -224,33 +247,34 @@ def _guide(head: Image, lesion: Image | None) -> Image:
 def _warp_and_segment(
     channels: Sequence[Image], options: SegmentationOptions, affine: np.ndarray | None = None
 ) -> Segmentation:
-    """The segmentation under a warp by `options.registration` that ignores lesions, widened where it cuts off cortex."""
+    """The segmentation under a warp that ignores lesions, widened where it cuts off cortex."""
     template = default_template()
-    suspect = options.lesion
-    guide = _guide(channels[0], suspect)
+    guide = _guide(channels[0], options.lesion)
     affine = find_brain(guide, template) if affine is None else affine
-    infant = is_infant(guide, affine, template)
-    if infant:
-        options = replace(options, lesion_maps=(), r2star=None)  # tracts that myelinate early would pass for lesions
+    head = _Head(channels, is_infant(guide, affine, template), options.lesion)
+    if head.infant:
+        # There is no iron yet, and tracts that have not begun to myelinate would pass for lesions.
+        options = replace(options, lesion_maps=(), r2star=None, bias_fwhm=options.infant_bias_fwhm)
+        head = replace(head, channels=[*channels, *options.infant_channels])
         warp = normalise(with_dimmed_scalp(guide), infant_template(template), affine, options.registration)
     else:
         warp = normalise(guide, template, affine, options.registration)
     if options.priors:
         own = (resample(prior, template.brain.grid, fill=0) for prior in options.priors)
         template = replace(template, priors=dict(zip(TISSUES, own, strict=True)))
-    result, bare = _segment_with(warp, channels, template, options, suspect)
-    if not suspect and result.lesion and result.volumes_ml()[LESION] > MISLEADING_LESION_ML:
-        suspect = result.lesion
-        warp = normalise(_guide(channels[0], suspect), default_template(), affine, options.registration)
-        result, bare = _segment_with(warp, channels, template, options, suspect)
+    result, bare = _segment_with(warp, head, template, options)
+    if not options.lesion and result.lesion and volumes_ml({LESION: result.lesion})[LESION] > MISLEADING_LESION_ML:
+        head = replace(head, suspect=result.lesion)
+        warp = normalise(_guide(channels[0], result.lesion), default_template(), affine, options.registration)
+        result, bare = _segment_with(warp, head, template, options)
     for _ in range(INFLATIONS):
         if result.bare_white_matter < MOST_BARE_WHITE_MATTER or result.template_dice < NO_BRAIN_DICE:
             break
-        wider, bare = _segment_with(inflated(result.warp, template, bare), channels, template, options, suspect)
+        wider, bare = _segment_with(inflated(result.warp, template, bare), head, template, options)
         if wider.bare_white_matter > 0.7 * result.bare_white_matter:  # the images end there, or show no cortex
             break
         result = wider
-    return replace(result, registration=options.registration, infant=infant)
+    return result
 
 
 def _second_try(first: Segmentation, channels: Sequence[Image], options: SegmentationOptions) -> Segmentation:

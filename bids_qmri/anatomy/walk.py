@@ -51,7 +51,7 @@ class Walk:
         self._chance = np.zeros(padded.shape, np.float32)
 
     def wins(self, winning: FloatArray, losing: FloatArray) -> Mask:
-        """From where the walk more likely wins than loses, given both rates of ending (per mm squared) of each voxel."""
+        """From where the walk more likely wins than loses, given each voxel's rates of both, per mm squared."""
         rates = winning.astype(np.float32), (winning + losing + LEAST_RATE).astype(np.float32)
         volumes = self._chance.ravel(), self._freedom.ravel()
         for _ in range(MOST_SWEEPS):

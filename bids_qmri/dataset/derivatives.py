@@ -23,6 +23,7 @@ IGNORED = (
     "*.html",
     "*_xfm.*",
     "*_qc.json",
+    "*_atlas-*",
     "*callosum*.json",
     "*callosum*.tsv",
     "*_studytemplate.*",

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from bids_qmri.dataset.filters import Filters, passes, read_filters
+from bids_qmri.dataset.lesions import is_lesion_mask
 from bids_qmri.dataset.names import IMAGE_EXTENSIONS, Name, parse_name
 from bids_qmri.dataset.parts import with_true_parts
 from bids_qmri.dataset.sidecars import BidsFile, Overrides, applicable, load_file, read_overrides
@@ -136,6 +137,10 @@ def _reason_to_skip(path: Path, name: Name | None, dataset: Dataset) -> str | No
     folders = dict(part.split("-", 1) for part in path.relative_to(dataset.root).parts[:-1] if "-" in part)
     if any(name.entities.get(key) != folders.get(key) for key in ("sub", "ses")):
         return "a stray: the sub- or ses- in its name is not its folder's"
+    if is_lesion_mask(name) and path.parent.name == "anat":
+        return None
+    if name.suffix in ("roi", "mask"):
+        return "of masks only *_label-lesion_roi and *_label-lesion_mask are used, in anat and in the subject's space"
     if name.suffix not in SUFFIXES:
         return ADVICE.get(name.suffix, f"{name.suffix} images are not used")
     if not passes(name, path.parent.name, dataset.filters):

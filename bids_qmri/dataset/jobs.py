@@ -20,6 +20,7 @@ class Job:
     entities: Entities
     suffix: str
     notes: tuple[str, ...] = ()
+    lesion_masks: tuple[BidsFile, ...] = ()
 
     @property
     def name(self) -> str:
@@ -32,7 +33,7 @@ class Job:
 
     @property
     def files(self) -> list[BidsFile]:
-        return list(dict.fromkeys(volume.file for volume in self.volumes))
+        return [*dict.fromkeys(volume.file for volume in self.volumes), *self.lesion_masks]
 
     @property
     def warnings(self) -> list[str]:
@@ -261,3 +262,6 @@ class RunsJob(Job):
 
     def describe(self) -> list[tuple[str, str]]:
         return [("runs", ", ".join(run.name for run in self.runs)), ("maps", "combined by their errors")]
+
+
+SegmentingJob = MapJob | Mp2rageJob | AnatomyJob | RunsJob

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 Entities = Mapping[str, str]
 ENTITY_ORDER = (
     "sub", "tpl", "ses", "task", "acq", "ce", "rec", "run", "echo", "flip", "inv", "mt", "part", "space", "chunk",
-    "res", "label", "desc",
+    "atlas", "res", "label", "desc",
 )  # fmt: skip
 CARRIED_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "run", "chunk")
 IMAGE_EXTENSIONS = (".nii.gz", ".nii")

@@ -8,7 +8,18 @@ from bids_qmri.dataset.collections import collection_entities, group_by, read_se
 from bids_qmri.dataset.comparable import vendor_notes
 from bids_qmri.dataset.fieldmaps import Measurement
 from bids_qmri.dataset.index import FLASH_SUFFIXES, SERIES_SUFFIXES, Dataset, index_subject
-from bids_qmri.dataset.jobs import AnatomyJob, FailedJob, FieldJob, Job, MapJob, Mp2rageJob, RunsJob, SeriesJob
+from bids_qmri.dataset.jobs import (
+    AnatomyJob,
+    FailedJob,
+    FieldJob,
+    Job,
+    MapJob,
+    Mp2rageJob,
+    RunsJob,
+    SegmentingJob,
+    SeriesJob,
+)
+from bids_qmri.dataset.lesions import is_lesion_mask
 from bids_qmri.dataset.map_plan import map_job
 from bids_qmri.dataset.mp2rage_plan import mp2rage_job
 from bids_qmri.dataset.names import Name, carried_over, comparable, grouping_key, with_acquisition, without
@@ -95,7 +106,20 @@ def _with_combined_runs(jobs: list[Job], series: Sequence[Job]) -> list[Job]:
     return [*jobs, *combined]
 
 
+def _with_lesion_masks(job: Job, images: Sequence[BidsFile], settings: Settings) -> Job:
+    """A job that segments, with the lesion masks of its session."""
+    if settings.maps_only or settings.lesion_mask or not isinstance(job, SegmentingJob):
+        return job
+    session = job.entities.get("ses")
+    masks = tuple(file for file in images if is_lesion_mask(file.name) and file.name.entities.get("ses") == session)
+    if isinstance(job, RunsJob):
+        job = replace(job, runs=tuple(replace(run, lesion_masks=masks) for run in job.runs))
+    return replace(job, lesion_masks=masks)
+
+
 def _reason_unused(file: BidsFile, settings: Settings) -> str:
+    if is_lesion_mask(file.name):
+        return "--lesion-mask is used instead" if settings.lesion_mask else "nothing of its session is segmented"
     if file.name.suffix == "UNIT1":
         return "a UNIT1 is fitted only beside MP2RAGE magnitudes (inv-1, inv-2) of the same name that have no phase"
     if file.name.suffix == "MP2RAGE":
@@ -159,6 +183,7 @@ def plan_subject(dataset: Dataset, label: str, settings: Settings) -> SubjectPla
         return SubjectPlan(label, [FailedJob(entities={"sub": label}, suffix="", reason=str(error))], {})
     images = [file for file in found.images if dataset.selects(file.relative)]
     jobs = _noting_orphans(_jobs(images, Surroundings(found), settings), found.orphans)
+    jobs = [_with_lesion_masks(job, images, settings) for job in jobs]
     used = {file for job in jobs for file in job.files}
     skipped = {path: reason for path, reason in found.skipped.items() if dataset.selects(path)}
     skipped |= {file.relative: _reason_unused(file, settings) for file in images if file not in used}

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bids_qmri.anatomy.segment import LESION
 from bids_qmri.anatomy.template import TISSUES
 from bids_qmri.dataset.collections import two_for_one
 from bids_qmri.dataset.derivatives import UNITS
 from bids_qmri.dataset.filters import Filters, passes
 from bids_qmri.dataset.index import SERIES_SUFFIXES, SUFFIXES
+from bids_qmri.dataset.lesions import NATIVE_SPACES
 from bids_qmri.dataset.names import (
     CARRIED_ENTITIES,
     IMAGE_EXTENSIONS,
@@ -22,9 +24,8 @@ from bids_qmri.dataset.names import (
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.errors import InputError
 
-NATIVE_SPACES = (None, "orig", "individual", "T1w", "anat", "native")
 NOT_MAPS = (SUFFIXES - {"T1w"}) | {
-    "mask", "dseg", "xfm", "RB1map", "dwi", "sbref", "dwiref", "T2w", "PDw", "FLAIR", "UNIT1",
+    "mask", "roi", "dseg", "xfm", "RB1map", "dwi", "sbref", "dwiref", "T2w", "PDw", "FLAIR", "UNIT1",
 }  # fmt: skip
 BY_PRODUCTS = ("error", "snr", "rsquared")
 
@@ -45,6 +46,13 @@ class StoredScan:
     maps: dict[str, Stored] = field(default_factory=dict)
     helpers: dict[str, Stored] = field(default_factory=dict)
     tissues: dict[str, Stored] = field(default_factory=dict)
+    lesion: Stored | None = None  # fractions, on the tissues' grid
+    lesion_masks: list[Stored] = field(default_factory=list)  # those of the raw dataset
+
+    @property
+    def classes(self) -> dict[str, Stored]:
+        """The tissues, and the lesions if they are known."""
+        return self.tissues | ({LESION: self.lesion} if self.lesion else {})
 
     @property
     def name(self) -> str:
@@ -68,6 +76,8 @@ def _file_under(scan: StoredScan, name: Name, stored: Stored) -> None:
     if name.suffix == "probseg":
         place = scan.tissues
         key = name.entities.get("label", "")
+        if key == LESION and "desc" not in name.entities:
+            scan.lesion = stored
         if key not in TISSUES or "desc" in name.entities:
             return
     elif name.suffix in ("T1w", "S0map"):

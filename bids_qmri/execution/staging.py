@@ -109,7 +109,8 @@ def command_line(level: str, settings: Settings) -> str:
     for setting in options(Settings):
         if setting.group != RUNNING and getattr(settings, setting.name) != setting.default:
             value = saved.get(setting.flag[2:], [])
-            words += [setting.flag, *([] if setting.kind is bool else map(str, value if setting.many else [value]))]
+            values = value if isinstance(value, list) else [value]
+            words += [setting.flag, *([] if setting.kind is bool else map(str, values))]
     return shlex.join(words)
 
 

@@ -19,7 +19,10 @@ from bids_qmri.workflows.tissues import map_signal, segment_channels
 
 @dataclass(frozen=True)
 class Tissues:
-    """The fraction of each tissue in each voxel, the brain mask, and `labels` as in `dseg`."""
+    """The fraction of each tissue in each voxel, the brain mask, and `labels` as in `dseg`.
+
+    `lesion` is None unless lesions were given or searched for.
+    """
 
     gm: Nifti1Image
     wm: Nifti1Image
@@ -28,6 +31,7 @@ class Tissues:
     labels: Nifti1Image
     volumes_ml: dict[str, float]
     warnings: tuple[str, ...]
+    lesion: Nifti1Image | None = None
 
     @classmethod
     def of(cls, segmentation: Segmentation, warnings: Sequence[str]) -> "Tissues":
@@ -40,6 +44,7 @@ class Tissues:
             labels=to_nibabel(segmentation.labels(), "dseg"),
             volumes_ml=segmentation.volumes_ml(),
             warnings=tuple(warnings),
+            lesion=to_nibabel(segmentation.lesion, "probseg") if segmentation.lesion else None,
         )
 
 

@@ -7,6 +7,10 @@ class AnatomyStep(StrEnum):
     """The sentences of boilerplate/anatomy.toml."""
 
     SEGMENTATION = auto()
+    INFANT = auto()
+    LESION_SEARCH = auto()
+    LESION_MASK = auto()
+    REGIONS = "native_regions"
     ANTS = auto()
     PD = auto()
     PD_FROM_R1 = auto()

@@ -45,6 +45,15 @@ class Noise:
     channels: float = stored_as("Channels")
 
 
+@dataclass(frozen=True)
+class Lesions:
+    """Whether they come from a `mask` or the `search`, their volume, and how many separate ones there are."""
+
+    source: str = stored_as("Source")
+    volume_ml: float = stored_as("VolumeML")
+    count: int = stored_as("Count")
+
+
 @dataclass
 class Measures:
     """docs/methods.md explains each. Dictionaries are by scan, map or tissue."""
@@ -59,6 +68,13 @@ class Measures:
     volumes_ml: dict[str, float] = stored_as("VolumesML", default_factory=dict)
     template_dice: float | None = stored_as("TemplateDice", default=None)
     brain_coverage: float | None = stored_as("BrainCoverage", default=None)
+    grey_white_contrast: float | None = stored_as("GreyWhiteContrast", default=None)
+    cortex_thickness_mm: float | None = stored_as("CortexThicknessMM", default=None)
+    infant: bool | None = stored_as("InfantContrast", default=None)
+    lesions: Lesions | None = stored_as("Lesions", default=None)
+    normalised_dice: float | None = stored_as("NormalisedDice", default=None)
+    least_jacobian: float | None = stored_as("LeastJacobian", default=None)
+    regions: list[dict[str, Any]] = stored_as("Regions", default_factory=list)  # rows of the group's regions.tsv
     pd_error: float | None = stored_as("PDError", default=None)
     failed_voxel_share: dict[str, float] = stored_as("FailedVoxelShare", default_factory=dict)
     medians: dict[str, dict[str, float]] = stored_as("Medians", default_factory=dict)

@@ -1,4 +1,4 @@
-"""What the columns of the group's tables mean, for their JSON sidecars and for the report."""
+"""What the columns of the tables mean, for their JSON sidecars and for the report."""
 
 import functools
 import re
@@ -34,6 +34,15 @@ def meaning(kind: str, column: str) -> Meaning:
     return Meaning(column.replace("_", " "))
 
 
+def describe_columns(kind: str, names: Iterable[str]) -> dict[str, dict[str, str]]:
+    """Each column's description and unit, as a BIDS sidecar has them."""
+    sidecar = {}
+    for name in names:
+        description, units = meaning(kind, name)
+        sidecar[name] = {"Description": description} | ({"Units": units} if units else {})
+    return sidecar
+
+
 def write_described_table(
     rows: Iterable[Mapping[str, Any]], path: Path, kind: str, columns: Iterable[str] = ()
 ) -> None:
@@ -41,8 +50,4 @@ def write_described_table(
     rows = list(rows)
     names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
     write_table(rows, path, names)
-    sidecar = {}
-    for name in names:
-        description, units = meaning(kind, name)
-        sidecar[name] = {"Description": description} | ({"Units": units} if units else {})
-    write_json(sidecar, path.with_suffix(".json"))
+    write_json(describe_columns(kind, names), path.with_suffix(".json"))

@@ -9,6 +9,7 @@ import numpy as np
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.resample import resample
 from bids_qmri.report.pages import TableRow
 from bids_qmri.report.plots import TISSUE_COLOURS, canvas, panels
 from bids_qmri.stats.design import Design
@@ -18,6 +19,8 @@ from bids_qmri.stats.variables import SESSION, Variable
 COLUMNS = 5
 MOST_NAMED_ROWS = 40
 COLOUR_PERCENTILE = 99.9  # of the effect's size, at which its colours saturate
+LESION_CUTS = 6
+LEAST_SHOWN_SHARE = 0.05  # of the highest frequency
 JITTER = 0.25  # half the width over which one level's dots are spread
 
 
@@ -39,6 +42,26 @@ def distributions(rows: Sequence[TableRow]) -> bytes:
             axes.set(title=column, xticks=[], xlim=(0, 1))
             axes.tick_params(labelsize=7)
             axes.yaxis.get_major_formatter().set_useOffset(False)
+    return picture.getvalue()
+
+
+def lesion_frequency(frequency: Image, anatomy: Image) -> bytes:
+    """Axial cuts of the template, under the share of scans that have a lesion. The grid's axes are the world's."""
+    loads = np.cumsum(frequency.data.sum((0, 1)))
+    cuts = np.unique(np.searchsorted(loads, loads[-1] * (np.arange(LESION_CUTS) + 0.5) / LESION_CUTS))
+    behind = resample(anatomy, frequency.grid, fill=0).data
+    top = 100 * float(frequency.data.max())
+    picture = io.BytesIO()
+    with canvas(2.4, picture) as figure:
+        figure.set_layout_engine("constrained")
+        all_axes = figure.subplots(1, len(cuts), squeeze=False)[0]
+        for axes, cut in zip(all_axes, cuts, strict=True):
+            axes.imshow(behind[..., cut].T, "gray", origin="lower")
+            percent = np.ma.masked_less(100 * frequency.data[..., cut].T, LEAST_SHOWN_SHARE * top)
+            shown = axes.imshow(percent, "inferno", origin="lower", vmin=0, vmax=top, interpolation="nearest")
+            axes.set(title=f"z = {(frequency.affine @ [0, 0, cut, 1])[2]:.0f} mm", xticks=[], yticks=[])
+        all_axes[0].set_ylabel("left")
+        figure.colorbar(shown, ax=all_axes, label="% of scans", shrink=0.8)
     return picture.getvalue()
 
 

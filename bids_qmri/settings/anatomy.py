@@ -30,4 +30,8 @@ class AnatomySettings:
                                              lengths=(3,))
     brain_mask: Path | None = option(None, "your own mask in native space; {subject} and {session} are filled in",
                                      group=SEGMENTATION)
+    lesion_mask: Path | None = option(None, "your own lesions in native space, filled in like --brain-mask (default: "
+                                      "any *_label-lesion_roi or _mask in anat, else a search in the maps)",
+                                      group=SEGMENTATION, metavar="PATTERN")
+    no_lesion_detection: bool = option(False, "do not search the maps for lesions", group=SEGMENTATION)
 # fmt: on

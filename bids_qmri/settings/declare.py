@@ -34,6 +34,7 @@ class Option:
     lengths: Sequence[int] = ()
     parse: Callable[[Any], Any] | None = None
     bare: float | None = None  # what the flag means without a value, and what `true` means in a file
+    lone: bool = False  # whether one of many values stands alone, not in a tuple
 
     @property
     def flag(self) -> str:
@@ -46,7 +47,8 @@ class Option:
         values = list(value) if isinstance(value, list | tuple) else [value]
         if (values or self.default) and self.lengths and len(values) not in self.lengths:
             raise InputError(f"{origin} takes {' or '.join(map(str, self.lengths))} values, not {len(values)}.")
-        return tuple(self._convert_one(item, origin) for item in values)
+        converted = tuple(self._convert_one(item, origin) for item in values)
+        return converted[0] if self.lone and len(converted) == 1 else converted
 
     def _unit_advice(self, number: float | None) -> str:
         """The end of a refusal: a time's unit, and the value to write if it was given in the other one."""
@@ -151,7 +153,8 @@ def read_settings_file(settings_class: type, path: Path) -> dict[str, Any]:
         setting = declared[name]
         values[name] = setting.convert(value, f"{path}: {key}")
         if setting.kind is Path:
-            values[name] = tuple(path.parent / p for p in values[name]) if setting.many else path.parent / values[name]
+            given = values[name]
+            values[name] = tuple(path.parent / p for p in given) if isinstance(given, tuple) else path.parent / given
     return values
 
 
@@ -183,6 +186,7 @@ def as_record(settings: Any) -> Mapping[str, Any]:
     for setting in options(type(settings)):
         value = getattr(settings, setting.name)
         if value is not None and value != ():
-            items = [v.name if isinstance(v, Path) else v for v in (value if setting.many else [value])]
-            record[setting.flag[2:]] = items if setting.many else items[0]
+            many = isinstance(value, tuple | list)
+            items = [v.name if isinstance(v, Path) else v for v in (value if many else [value])]
+            record[setting.flag[2:]] = items if many else items[0]
     return record

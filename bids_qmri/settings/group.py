@@ -29,8 +29,9 @@ class GroupSettings:
                                      group=GROUP, lengths=(1, 3), limits=(0, 40), metavar="MM")
     tspoon: bool = option(False, "smooth within each subject's tissue masks (T-SPOON) instead", group=GROUP)
     mask_threshold: float = option(0.2, "least mean tissue weight in a group mask", group=GROUP, limits=(0, 1))
-    atlas: Path | None = option(None, "labels in template space, for values per region; a .tsv beside it names them",
-                                group=GROUP)
+    atlas: tuple[Path, ...] | Path | None = option(None, "labels in template space, for values per region at both "
+                                                   "levels; a .tsv beside each names them (default: DK, the embedded "
+                                                   "one)", group=GROUP, lone=True)
 
     model: str | None = option(None, 'columns of participants.tsv and the sessions tables to fit, such as '
                                '"group + age" or "group * session"', group=STATISTICS, metavar="FORMULA")
@@ -47,6 +48,11 @@ class GroupSettings:
     quiqi_contrasts: tuple[str, ...] = option(("PDw",), "contrasts whose motion indices are used", group=STATISTICS,
                                               choices=("PDw", "T1w", "MTw"))
     # fmt: on
+
+    @property
+    def atlases(self) -> tuple[Path, ...]:
+        """The values of --atlas, however many."""
+        return (self.atlas,) if isinstance(self.atlas, Path) else self.atlas or ()
 
     def group_conflicts(self) -> dict[str, bool]:
         """What can be wrong between these settings, and whether it is."""

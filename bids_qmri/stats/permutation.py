@@ -4,7 +4,7 @@ If all scans share one variance, the nuisance model's residuals are permuted (Fr
 subject's leverage-corrected residuals get a random sign (the wild bootstrap; Guillaume et al. 2014).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.parallel import map_chunks, map_threads
 from bids_qmri.progress import track
 from bids_qmri.stats.design import Design
+from bids_qmri.stats.incomplete import Part, incomplete_parts
 from bids_qmri.stats.model import Fit, LinearModel, linear_model
 from bids_qmri.stats.tfce import enhance, face_neighbours
 
@@ -24,12 +25,17 @@ __getattr__ = moved_names(whitening="stats.model")
 VOXELS_PER_CHUNK = 512
 PROBES_PER_PRODUCT = 128
 VOXELS_PER_ROUND = 32 * VOXELS_PER_CHUNK  # between two reports of progress
+PARTS_PER_ROUND = 64
 MOST_VALUES_HELD = 1 << 24  # in the probes, or the whole maps, of one batch of resamples
 TIE = 1e-4  # relative: a resample that equals the real data must count as reaching it, despite rounding
 
 
+class NothingToTest(InputError):
+    """No voxel has values that could be tested."""
+
+
 class PermutationResult(NamedTuple):
-    """Per voxel; NaN where a subject has no value or nothing varies. `t` holds F if the design's statistic is F."""
+    """Per voxel; NaN where too few subjects have a value or nothing varies. `t` may hold F, as the design says."""
 
     effect: FloatArray
     t: FloatArray
@@ -79,41 +85,79 @@ def _resampled_ratios(
         yield model.ratios(products, totals), products[:, model.basis.shape[1] - 1]
 
 
-def _largest_ratios(model: LinearModel, probes: FloatArray, data: FloatArray) -> FloatArray:
+def _part_ratios(
+    part: Part, draws: NDArray[np.integer], data: FloatArray
+) -> Iterator[tuple[NDArray[np.intp], Iterator[tuple[FloatArray, FloatArray]]]]:
+    """Chunks of a part's voxels, each with its `_resampled_ratios`."""
+    probes = _resampled_probes(part.model, part.own_draws(draws, signs=not part.model.exchangeable))
+    for start in range(0, len(part.voxels), VOXELS_PER_CHUNK):
+        voxels = part.voxels[start : start + VOXELS_PER_CHUNK]
+        yield voxels, _resampled_ratios(part.model, probes, data[:, voxels][part.scans])
+
+
+def _largest_ratios(
+    model: LinearModel, parts: Sequence[Part], draws: NDArray[np.integer], data: FloatArray
+) -> FloatArray:
     """The largest F of each resample."""
+    probes = _resampled_probes(model, draws)
+
+    def maxima(found: Iterator[tuple[FloatArray, FloatArray]]) -> FloatArray:
+        return np.concatenate([ratios.max(axis=1) for ratios, _ in found])
 
     def of_chunk(start: int) -> FloatArray:
-        found = _resampled_ratios(model, probes, data[:, start : start + VOXELS_PER_CHUNK])
-        return np.concatenate([ratios.max(axis=1) for ratios, _ in found])
+        return maxima(_resampled_ratios(model, probes, data[:, start : start + VOXELS_PER_CHUNK]))
+
+    def of_part(part: Part) -> FloatArray:
+        return part.comparable(np.max([maxima(found) for _, found in _part_ratios(part, draws, data)], axis=0))
 
     largest = np.zeros(len(probes), np.float32)
     for first in track(range(0, data.shape[1], VOXELS_PER_ROUND), "Resampling, blocks of voxels"):
         starts = range(first, min(first + VOXELS_PER_ROUND, data.shape[1]), VOXELS_PER_CHUNK)
         largest = np.max([largest, *map_threads(of_chunk, starts)], axis=0)
+    for first in track(range(0, len(parts), PARTS_PER_ROUND), "Resampling, voxels that lack some scans"):
+        largest = np.max([largest, *map_threads(of_part, parts[first : first + PARTS_PER_ROUND])], axis=0)
     return largest
 
 
 def _largest_scores(
-    model: LinearModel, probes: FloatArray, data: FloatArray, neighbours: NDArray[np.int32]
+    model: LinearModel,
+    parts: Sequence[Part],
+    draws: NDArray[np.integer],
+    data: FloatArray,
+    neighbours: NDArray[np.int32],
 ) -> FloatArray:
     """The largest TFCE score of each resample."""
+    probes = _resampled_probes(model, draws)
     heights = np.empty((len(probes), data.shape[1]), np.float32)
+
+    def signed(ratios: FloatArray, side: FloatArray) -> FloatArray:
+        return np.copysign(np.sqrt(ratios), side if model.width == 1 else 1)
 
     def fill(start: int, stop: int) -> None:
         found = _resampled_ratios(model, probes, data[:, start:stop])
-        heights[:, start:stop] = np.concatenate(
-            [np.copysign(np.sqrt(ratios), side if model.width == 1 else 1) for ratios, side in found]
-        )
+        heights[:, start:stop] = np.concatenate([signed(ratios, side) for ratios, side in found])
+
+    def fill_part(part: Part) -> None:
+        for voxels, found in _part_ratios(part, draws, data):
+            heights[:, voxels] = np.concatenate([signed(part.comparable(ratios), side) for ratios, side in found])
 
     map_chunks(fill, data.shape[1], 4 * VOXELS_PER_CHUNK)
+    map_threads(fill_part, parts)
     return np.array(map_threads(lambda each: enhance(each, neighbours).max(), heights))
 
 
-def _fit(model: LinearModel, data: FloatArray) -> Fit:
-    parts = map_chunks(lambda start, stop: model.fit(data[:, start:stop]), data.shape[1], 4 * VOXELS_PER_CHUNK)
-    if not any(np.isfinite(part.statistic).any() for part in parts):
-        raise InputError("No voxel has values that vary and are there for every subject. Check the maps and the mask.")
-    return Fit(*np.concatenate(parts, axis=1))
+def _fit(model: LinearModel, parts: Sequence[Part], data: FloatArray) -> tuple[Fit, FloatArray]:
+    """Each voxel's fit, and its F on the scale that all voxels share."""
+    chunks = map_chunks(lambda start, stop: model.fit(data[:, start:stop]), data.shape[1], 4 * VOXELS_PER_CHUNK)
+    effect, statistic = np.concatenate(chunks, axis=1)
+    power = 2 if model.width == 1 else 1
+    ratios = statistic**power
+    for part in parts:
+        effect[part.voxels], statistic[part.voxels] = part.model.fit(data[:, part.voxels][part.scans])
+        ratios[part.voxels] = part.comparable(statistic[part.voxels] ** power)
+    if not np.isfinite(statistic).any():
+        raise NothingToTest("No voxel has values that vary and are there for enough subjects. Check the maps and mask.")
+    return Fit(effect, statistic), ratios
 
 
 def permutation_test(
@@ -127,22 +171,23 @@ def permutation_test(
     """Effect, t and -log10 of the two-sided family-wise p, for data (scans, voxels) in the order of `design.rows`.
 
     `data` may be a memory map; `weights` are inverse variances. With `tfce_mask`, the 3D mask whose voxels the data
-    are, p is that of the TFCE score of t, or of the root of F.
+    are, p is that of the TFCE score of t, or of the root of F. A voxel with NaN is tested on its other scans, if enough
+    are left.
     """
     if data.ndim != 2 or len(data) != len(design.rows) or permutations < 1:
         raise InputError(f"The test needs one row for each of {len(design.rows)} subjects, and at least 1 permutation.")
     model = linear_model(design, weights)
-    effect, statistic = _fit(model, data)
+    parts = incomplete_parts(data, design, None if weights is None else np.asarray(weights))
+    (effect, statistic), observed = _fit(model, parts, data)
     batch = max(1, MOST_VALUES_HELD // max(model.probes.size, 0 if tfce_mask is None else data.shape[1]))
     draws = _draws(model, permutations, seed, batch)
     if tfce_mask is None:
-        observed = statistic**2 if model.width == 1 else statistic
-        null = [_largest_ratios(model, _resampled_probes(model, each), data) for each in draws]
+        null = [_largest_ratios(model, parts, each, data) for each in draws]
     else:
         neighbours = face_neighbours(tfce_mask)
-        observed = enhance(statistic if model.width == 1 else np.sqrt(statistic), neighbours)
+        observed = enhance(np.copysign(np.sqrt(observed), statistic), neighbours)
         batches = track(list(draws), "TFCE, batches of resamples")
-        null = [_largest_scores(model, _resampled_probes(model, each), data, neighbours) for each in batches]
+        null = [_largest_scores(model, parts, each, data, neighbours) for each in batches]
     maxima = np.sort(np.concatenate(null))
     reached = len(maxima) - np.searchsorted(maxima, observed * (1 - TIE))
     logp = np.where(np.isfinite(statistic), np.log10((len(maxima) + 1) / (reached + 1)), np.nan)

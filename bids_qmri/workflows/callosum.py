@@ -9,14 +9,14 @@ import numpy as np
 
 from bids_qmri import __version__
 from bids_qmri.anatomy.callosum.affine import read_affine
-from bids_qmri.anatomy.callosum.measure import FLAGS, Callosum, measure_callosum
+from bids_qmri.anatomy.callosum.measure import Callosum, measure_callosum
 from bids_qmri.anatomy.template import DEFAULT_SPACE
 from bids_qmri.errors import InputError
 from bids_qmri.files import atomic_path, parse_number, read_json, write_json, write_table
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.report.callosum import callosum_figure, profiles_figure
-from bids_qmri.report.columns import write_described_table
+from bids_qmri.report.columns import describe_columns, write_described_table
 from bids_qmri.settings.callosum import CallosumSettings
 from bids_qmri.settings.declare import as_record
 from bids_qmri.tables import read_table
@@ -46,7 +46,8 @@ def _write_images(callosum: Callosum, folder: Path, start: str, space: str) -> N
     for n, (name, scheme) in enumerate(callosum.schemes.items()):
         stem = f"{start}desc-callosum{name if n else ''}_dseg"
         write_image(callosum.labels(name), folder / f"{stem}.nii.gz", space=space)
-        write_json({"Description": f"{name} partitions of the corpus callosum"} | common, folder / f"{stem}.json")
+        described = {"Description": f"{name} partitions of the corpus callosum"}
+        write_json(described | common | describe_columns("labels", ("index", "name")), folder / f"{stem}.json")
         write_table(({"index": i, "name": part} for i, part in enumerate(scheme.names, 1)), folder / f"{stem}.tsv")
     stem = f"{start}desc-callosum_probseg"
     write_image(callosum.weights(), folder / f"{stem}.nii.gz", space=space)
@@ -57,10 +58,10 @@ def _write(
     callosum: Callosum, settings: CallosumSettings, folder: Path, prefix: str, space: str, **notes: object
 ) -> CallosumResult:
     for table, rows in (("profile", callosum.profile), ("partitions", callosum.partitions)):
-        write_table(rows, folder / f"{prefix}callosum_{table}.tsv", TABLES[table])
+        write_described_table(rows, folder / f"{prefix}callosum_{table}.tsv", "callosum", TABLES[table])
     _write_images(callosum, folder, f"{prefix}space-{space}_" if prefix else "", space)
     own = CallosumSettings(**{each.name: getattr(settings, each.name) for each in fields(CallosumSettings)})
-    warnings = [FLAGS[flag] for flag in callosum.flags]
+    warnings = callosum.warnings
     record = {"flags": callosum.flags, "warnings": warnings, **notes, "method": METHOD, "version": __version__}
     write_json(callosum.summary | record | {"settings": as_record(own)}, folder / f"{prefix}callosum.json")
     return CallosumResult(callosum, warnings, callosum_figure(callosum))

@@ -1,13 +1,16 @@
 """Segmenting a subject's maps, and storing and reading the result."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bids_qmri.anatomy.background import without_bright_noise
+from bids_qmri.anatomy.cortex import measure_cortex
 from bids_qmri.anatomy.normalise import describe_registration
-from bids_qmri.anatomy.segment import Segmentation, SegmentationOptions, segment_head
+from bids_qmri.anatomy.segment import LABELS, LESION, Segmentation, SegmentationOptions, segment_head
 from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.derivatives import Writer, transform_paths
@@ -24,9 +27,12 @@ from bids_qmri.imaging.warp import write_warp
 from bids_qmri.progress import step
 from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.segmentation import cortex_notes
 from bids_qmri.report import figures
+from bids_qmri.report.columns import describe_columns
 from bids_qmri.settings.anatomy import SEGMENTATION
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.lesions import note_lesions, place_masks
 
 # The first of these sets of which any map exists is segmented.
 DEFAULT_CHANNELS = (("MTsat", "R1map"), ("T1w",), ("MTRmap",), ("S0map",))
@@ -34,17 +40,39 @@ WILD_FACTOR = 3.0  # times a map's 90th percentile, beyond which its values are 
 EVEN_BIAS_FWHM_MM = 150.0  # for maps whose transmit bias is gone already
 NOISE_ROUGHNESS = 0.3  # local SD of a map over its typical value, above which a voxel is taken for air
 SHARP_EDGE_MM = 5.0  # the brain's surface is rough too, so the even region is widened by this much
+LESION_SOURCES = {
+    "mask": "The user's mask, placed by its header",
+    "search": "Random walk among voxels below white matter's values; no diagnosis, and tested on simulations only",
+    "infant": "None: an infant's maps are not searched, so this image is empty",
+    "none": "None: the maps were not searched, so this image is empty",
+}
+
+
+def _filled(pattern: Path | None, entities: Entities) -> Path | None:
+    text = str(pattern).replace("{subject}", entities["sub"]).replace("{session}", entities.get("ses", ""))
+    return Path(text) if pattern else None
 
 
 def user_mask_path(entities: Entities, settings: Settings) -> Path | None:
     """`--brain-mask` for one subject and session."""
-    text = str(settings.brain_mask).replace("{subject}", entities["sub"]).replace("{session}", entities.get("ses", ""))
-    return Path(text) if settings.brain_mask else None
+    return _filled(settings.brain_mask, entities)
+
+
+def lesion_mask_path(entities: Entities, settings: Settings) -> Path | None:
+    """`--lesion-mask` for one subject and session, which must exist."""
+    path = _filled(settings.lesion_mask, entities)
+    if path and not path.exists():
+        raise InputError(
+            f"--lesion-mask: there is no {path}. Check the pattern. For a subject without lesions give an empty mask, "
+            "or run that subject without the flag."
+        )
+    return path
 
 
 def segmentation_details(entities: Entities, settings: Settings) -> dict[str, Any]:
     """The settings on which a segmentation depends, for fingerprints."""
-    return settings.of_groups(SEGMENTATION) | {"brain_mask": user_mask_path(entities, settings)}
+    masks = {"brain_mask": user_mask_path(entities, settings), "lesion_mask": lesion_mask_path(entities, settings)}
+    return settings.of_groups(SEGMENTATION) | masks
 
 
 def choose_channels(available: Collection[str], wanted: Sequence[str], source: str) -> list[str]:
@@ -72,7 +100,8 @@ def map_signal(first: Image, s0: Image | None = None) -> Mask:
         return foreground(mean)
     roughness = weighted_smooth(guide.with_data(abs(guide.data - mean.data)), everywhere, 2 * width).data
     middle = tuple(slice(count // 3, count - count // 3) for count in data.shape)
-    even = largest_component(erode(roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])))
+    # Masked air is even too, but holds nothing.
+    even = largest_component(erode((roughness < NOISE_ROUGHNESS * np.median(mean.data[middle])) & (mean.data > 0)))
     return fill_holes(dilate(even, 1 + round(SHARP_EDGE_MM / guide.grid.voxel_size.mean())))
 
 
@@ -90,10 +119,52 @@ def segment_maps(
     settings: Settings,
     findings: Findings,
     b1_measured: bool = False,
+    lesion_masks: Sequence[Path] = (),
 ) -> Segmentation:
-    """Segment the channels that the settings choose. Maps hold only noise where `signal`, on their grid, is false."""
+    """Segment the channels that the settings choose. Maps hold only noise where `signal`, on their grid, is false.
+
+    `lesion_masks` are those of the dataset, which --lesion-mask overrules.
+    """
     chosen = {name: images[name] for name in choose_channels(images, settings.segment_from, findings.name)}
-    return segment_channels(chosen, signal, entities, settings, findings, b1_measured)
+    return segment_channels(chosen, signal, entities, settings, findings, b1_measured, images, lesion_masks)
+
+
+def _options(
+    channels: Mapping[str, Image],
+    others: Mapping[str, Image],
+    signal: Mask | None,
+    entities: Entities,
+    settings: Settings,
+    b1_measured: bool,
+) -> SegmentationOptions:
+    """How to segment `channels`, with the help of the scan's `others` that share their grid."""
+    grid = next(iter(channels.values())).grid
+    helpers = {name: image for name, image in others.items() if image.grid.matches(grid)}
+
+    def prepared(*names: str) -> list[Image]:
+        return [
+            channels.get(name) or helpers[name].with_data(_tamed(helpers[name].data, signal))
+            for name in names
+            if name in channels or name in helpers
+        ]
+
+    even = b1_measured and set(channels) <= {"MTsat", "R1map", "R2starmap"}
+    bias_fwhm = EVEN_BIAS_FWHM_MM if even else SegmentationOptions.bias_fwhm
+    mask = user_mask_path(entities, settings)
+    further = [helpers["S0map"]] if "S0map" in helpers and not (settings.segment_from or "S0map" in channels) else []
+    return SegmentationOptions(
+        gaussians=settings.gaussians,
+        bias_fwhm=bias_fwhm if settings.bias_fwhm is None else settings.bias_fwhm,
+        mrf=settings.mrf,
+        cleanup=settings.cleanup,
+        priors=tuple(map(read_volume, settings.tissue_priors)),
+        mask=read_volume(mask) if mask else None,
+        registration=settings.registration,
+        lesion_maps=() if settings.no_lesion_detection else tuple(prepared("MTsat", "R1map") or prepared("MTRmap")),
+        r2star=next(iter(prepared("R2starmap")), None),
+        infant_channels=tuple(further),
+        infant_bias_fwhm=SegmentationOptions.infant_bias_fwhm if settings.bias_fwhm is None else settings.bias_fwhm,
+    )
 
 
 def segment_channels(
@@ -103,55 +174,65 @@ def segment_channels(
     settings: Settings,
     findings: Findings,
     b1_measured: bool = False,
+    others: Mapping[str, Image] | None = None,
+    lesion_masks: Sequence[Path] = (),
 ) -> Segmentation:
-    """Segment all of the images, on the grid of the first."""
+    """Segment all of the images, on the grid of the first. The scan's `others` help with lesions and the pallidum."""
     names = list(images)
     grid = images[names[0]].grid
-    placed = {name: resample(image, grid) for name, image in images.items()}
-    channels = [each if name == "T1w" else each.with_data(_tamed(each.data, signal)) for name, each in placed.items()]
-    even = b1_measured and set(names) <= {"MTsat", "R1map", "R2starmap"}
-    bias_fwhm = EVEN_BIAS_FWHM_MM if even else SegmentationOptions.bias_fwhm
-    mask = user_mask_path(entities, settings)
-    priors = tuple(map(read_volume, settings.tissue_priors))
-    options = SegmentationOptions(
-        gaussians=settings.gaussians,
-        bias_fwhm=bias_fwhm if settings.bias_fwhm is None else settings.bias_fwhm,
-        mrf=settings.mrf,
-        cleanup=settings.cleanup,
-        priors=priors,
-        mask=read_volume(mask) if mask else None,
-        registration=settings.registration,
-    )
+    channels = {}
+    for name, image in images.items():
+        placed = resample(without_bright_noise(image) if name == "T1w" else image, grid)
+        channels[name] = placed if name == "T1w" else placed.with_data(_tamed(placed.data, signal))
+    options = _options(channels, others or {}, signal, entities, settings, b1_measured)
+    mask_ml = None
+    if masks := [own] if (own := lesion_mask_path(entities, settings)) else lesion_masks:
+        lesion, mask_ml = place_masks(masks, grid)
+        options = replace(options, lesion=lesion)
     with step(f"{findings.name}: segmenting {' and '.join(names)}"):
-        segmentation = segment_head(channels, options)
-    if segmentation.registration == "ants":
-        findings.ran(AnatomyStep.ANTS)
-    findings.warn(*segmentation.warnings)
-    findings.ran(
-        AnatomyStep.SEGMENTATION, channels=" and ".join(names), priors="user-supplied" if priors else DEFAULT_SPACE
-    )
+        segmentation = segment_head(list(channels.values()), options)
+    priors = "user-supplied" if options.priors else DEFAULT_SPACE
+    findings.ran(AnatomyStep.SEGMENTATION, channels=" and ".join(names), priors=priors)
     findings.measures.segmented_from = names
-    findings.measures.volumes_ml = segmentation.volumes_ml()
-    findings.measures.template_dice = segmentation.template_dice
-    findings.measures.brain_coverage = segmentation.brain_coverage
-    findings.figures += _figures(names[0], channels[0], segmentation)
+    _note_segmentation(segmentation, names[0], channels[names[0]], findings)
+    row = _plain_row(names[0], channels[names[0]], segmentation)
+    findings.figures += _figures(row, segmentation)
+    note_lesions(segmentation, row, mask_ml, findings)
     return segmentation
 
 
-def _figures(name: str, channel: Image, segmentation: Segmentation) -> list[Figure]:
-    top = 1.2 * float(np.nanpercentile(channel.data[::2, ::2, ::2][segmentation.brain_mask.data[::2, ::2, ::2]], 98))
+def _note_segmentation(segmentation: Segmentation, name: str, channel: Image, findings: Findings) -> None:
+    measures = findings.measures
+    if segmentation.registration == "ants":
+        findings.ran(AnatomyStep.ANTS)
+    if segmentation.infant:
+        measures.infant = True
+        findings.ran(AnatomyStep.INFANT)
+    findings.warn(*segmentation.warnings)
+    measures.volumes_ml = segmentation.volumes_ml()
+    measures.template_dice = segmentation.template_dice
+    measures.brain_coverage = segmentation.brain_coverage
+    if cortex := measure_cortex(channel, segmentation):
+        measures.grey_white_contrast = cortex.contrast
+        measures.cortex_thickness_mm = cortex.thickness_mm
+        findings.warn(*cortex_notes(cortex, name, segmentation.infant))
 
+
+def _plain_row(name: str, channel: Image, segmentation: Segmentation) -> figures.Row:
+    top = 1.2 * float(np.nanpercentile(channel.data[::2, ::2, ::2][segmentation.brain_mask.data[::2, ::2, ::2]], 98))
+    return figures.Row(name, channel, window=(0, top))
+
+
+def _figures(row: figures.Row, segmentation: Segmentation) -> list[Figure]:
     def outlines() -> bytes:
-        tissues = {tissue: segmentation.probabilities[tissue] for tissue in ("GM", "WM")}
-        return figures.slices(
-            [figures.Row(name, channel, window=(0, top), outlines=tissues)], figures.View.of_brain(segmentation.warp)
-        )
+        tissues = {name: image for name, image in segmentation.classes.items() if name != "CSF"}
+        return figures.slices([replace(row, outlines=tissues)], figures.View.of_brain(segmentation.warp))
 
     def in_template() -> bytes:
         template = default_template()
-        warped = segmentation.warp.to_template(channel, template.brain.grid)
+        warped = segmentation.warp.to_template(row.image, template.brain.grid)
         edges = {"brain": template.brain, "WM": template.priors["WM"]}
-        return figures.slices([figures.Row(name, warped, window=(0, top), outlines=edges)], figures.View.of_brain())
+        return figures.slices([replace(row, image=warped, outlines=edges)], figures.View.of_brain())
 
     return [
         Figure(
@@ -169,8 +250,39 @@ def _figures(name: str, channel: Image, segmentation: Segmentation) -> list[Figu
     ]
 
 
-def write_segmentation(writer: Writer, segmentation: Segmentation, provenance: Mapping[str, Any]) -> None:
-    """Tissue fractions, labels, the brain mask and the transforms."""
+def write_labels(
+    writer: Writer,
+    labels: Callable[[], Image],
+    rows: Sequence[Mapping[str, Any]],
+    sidecar: Mapping[str, Any],
+    **entities: str,
+) -> None:
+    """A `dseg` image, the table that names its labels, and the sidecar of both."""
+    write_table(rows, writer.path("dseg", ".tsv", **entities), ("index", "name"))
+    columns = describe_columns("labels", dict.fromkeys(name for row in rows for name in row))
+    writer.image(labels, "dseg", {**sidecar, **columns}, **entities)
+
+
+def _write_lesions(writer: Writer, segmentation: Segmentation, sidecar: Mapping[str, Any], findings: Findings) -> None:
+    lesions = findings.measures.lesions
+    how = LESION_SOURCES[lesions.source if lesions else "infant" if segmentation.infant else "none"]
+    described = {
+        "Description": "Fraction of each voxel that is lesion",
+        "Units": "fraction",
+        "EstimationAlgorithm": how,
+    }
+    image = segmentation.lesion or segmentation.brain_mask.with_data(np.zeros(segmentation.brain_mask.grid.shape, "f4"))
+    writer.image(image, "probseg", {**sidecar, **described, "LesionsKnown": bool(lesions)}, label=LESION)
+
+
+def write_segmentation(
+    writer: Writer,
+    segmentation: Segmentation,
+    provenance: Mapping[str, Any],
+    findings: Findings | None = None,
+    of_maps: bool = False,
+) -> None:
+    """Tissue fractions, labels, the brain mask and the transforms. The classes `of_maps` always include lesions."""
     sidecar = {
         **provenance,
         "EstimationAlgorithm": "Gaussian mixture with partial volume, warped priors and a Markov random field",
@@ -182,7 +294,11 @@ def write_segmentation(writer: Writer, segmentation: Segmentation, provenance: M
     writer.image(
         segmentation.brain_mask, "mask", sidecar | {"Type": "Brain", "Description": "Brain with its CSF"}, desc="brain"
     )
-    writer.image(segmentation.labels, "dseg", sidecar | {"Description": "1 GM, 2 WM, 3 CSF"})
-    labels = [{"index": index, "name": tissue} for index, tissue in enumerate(TISSUES, 1)]
-    write_table(labels, writer.path("dseg", ".tsv"))
+    names = [*TISSUES]
+    if findings and (of_maps or segmentation.lesion):
+        names.append(LESION)
+        _write_lesions(writer, segmentation, sidecar, findings)
+    described = {"Description": ", ".join(f"{LABELS[name]} {name}" for name in names)}
+    rows = [{"index": LABELS[name], "name": name} for name in names]
+    write_labels(writer, segmentation.labels, rows, sidecar | described)
     write_warp(segmentation.warp, *transform_paths(writer.root, writer.entities, DEFAULT_SPACE))

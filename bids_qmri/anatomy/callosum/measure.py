@@ -8,6 +8,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from bids_qmri.anatomy.callosum.outline import protruding_mm2
 from bids_qmri.anatomy.callosum.partitions import Part, Scheme, load_schemes, partition
 from bids_qmri.anatomy.callosum.plane import PIXEL_MM, Planes, lay_planes
 from bids_qmri.anatomy.callosum.sampling import Samples, cut_values, interior, statistics
@@ -20,14 +21,18 @@ Row = dict[str, Any]
 SIDE_TOLERANCE = 0.2  # of the midline's area
 PLAUSIBLE_AREA_MM2 = (300, 1300)  # in MNI space
 THICKEST_MM = 22.0
+LARGEST_APPENDAGE_MM2 = 3.0
 LEAST_INTERIOR_FRACTION = 0.85
 FLAGS = {
     "not_found": "No corpus callosum was found on the midline, so nothing was measured.",
     "threshold_lowered": "The callosum was too short or in pieces at the first threshold, which was lowered.",
-    "fragmented": "The callosum is in pieces; other white matter may have been counted. Check its outline.",
+    "fragmented": "The callosum is in pieces, so parts may be missing, or other white matter counted. Check its outline.",
     "too_short": "The callosum is shorter than --callosum-min-length, so its partitions may be misplaced.",
     "truncated": "The callosum reaches the edge of the image or of the searched region.",
     "implausible_size": "The callosum's area or thickness is implausible for an adult. Check its outline.",
+    "not_detached": "Something lies along the callosum, such as a vessel or the fornix, and could not be cut off without "
+    "harming the body. Area and thickness are too large there.",
+    "appendage": "A thin strand, such as a vessel, stands out from the callosum and was counted. Check its outline.",
     "faint": "The white matter fraction inside the callosum is well below 1, which lowers area and thickness.",
     "slices_dropped": "Slices beside the midline were left out, since their callosum is unlike the midline's.",
     "sparse_samples": "Some partitions of the callosum hold no pure voxel of a sampled map; their values are n/a.",
@@ -58,6 +63,21 @@ class Callosum:
     slices: list[Slice] = field(default_factory=list)
     profile: list[Row] = field(default_factory=list)
     partitions: list[Row] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[str]:
+        """A sentence for each flag."""
+        return [self._size_warning() if flag == "implausible_size" else FLAGS[flag] for flag in self.flags]
+
+    def _size_warning(self) -> str:
+        area = self.summary["area_mni_mm2"]
+        if area <= PLAUSIBLE_AREA_MM2[0]:
+            found = f"has only {area:.0f} mm² in MNI space: it is very thin, or a part was missed"
+        elif area >= PLAUSIBLE_AREA_MM2[1]:
+            found = f"has {area:.0f} mm² in MNI space, so other white matter was probably counted"
+        else:
+            found = f"is over {THICKEST_MM:g} mm thick in one place, where other white matter has probably joined it"
+        return f"The callosum {found}. Check its outline."
 
     def labels(self, scheme: str) -> Image:
         """A scheme's partitions in MNI space, numbered from 1."""
@@ -169,6 +189,8 @@ def _flags(slices: Sequence[Slice], unseen: np.ndarray, summary: Row, settings: 
         "truncated": (ndimage.binary_dilation(unseen, border_value=1) & section.core).any(),
         "implausible_size": not PLAUSIBLE_AREA_MM2[0] < summary["area_mni_mm2"] < PLAUSIBLE_AREA_MM2[1]
         or (slices[0].shape.thickness[-1] * PIXEL_MM > THICKEST_MM).any(),
+        "not_detached": any(each.section.cut_refused for each in slices),
+        "appendage": max(protruding_mm2(each.section.core) for each in slices) > LARGEST_APPENDAGE_MM2,
         "faint": np.percentile(section.weights[section.core], 75) < LEAST_INTERIOR_FRACTION,
     }
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_qmri.anatomy.callosum.fornix import detach_fornix
+from bids_qmri.anatomy.callosum.outline import bottleneck, opened
 from bids_qmri.anatomy.callosum.plane import PIXEL_MM
 from bids_qmri.settings.callosum import CallosumSettings
 
@@ -13,6 +14,7 @@ THRESHOLD_STEP = 0.025
 LEAST_PIECE_MM2 = 20.0
 LEAST_AREA_MM2, LEAST_LENGTH_MM = 60.0, 20.0  # anything smaller is no callosum
 NEIGHBOUR_MM = 10.0  # a piece this close that lengthens the callosum has broken off it
+KEPT_WIDTH = 0.6  # the fornix may lie along the narrowest stretch, and so widen it
 RAMP_VOXELS = 1.5  # width of an edge after averaging over voxels and interpolating
 BORDER_VOXELS = 1.25  # how far partial volume reaches beyond the outline after linear interpolation
 
@@ -27,6 +29,7 @@ class Section:
     pieces: int
     fornix_mm2: float
     voxel_mm: float
+    cut_refused: bool = False  # detaching the fornix would have cut into the body
 
     @property
     def area_mm2(self) -> float:
@@ -68,6 +71,25 @@ def _outline(fraction: np.ndarray, in_box: np.ndarray, settings: CallosumSetting
     return np.any([mask, *pieces], axis=0), lowest
 
 
+def _cut_sparing_the_body(
+    mask: np.ndarray, fraction: np.ndarray, threshold: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The result of `detach_fornix`, or None if that would narrow the widest way from genu to splenium.
+
+    A vessel on top of the callosum passes for the arch, and the body beneath it for the fornix. So the second try is
+    made without all that is thinner than the body.
+    """
+
+    def detached(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return detach_fornix(part, np.where(part, np.maximum(fraction, threshold), fraction * ~mask), threshold)
+
+    width = bottleneck(mask)
+    if bottleneck((cut := detached(mask))[0]) >= KEPT_WIDTH * width:
+        return cut
+    cut = detached(opened(mask, width))
+    return cut if bottleneck(cut[0]) >= KEPT_WIDTH * width else None
+
+
 def find_section(
     fraction: np.ndarray, in_box: np.ndarray, voxel_mm: float, settings: CallosumSettings
 ) -> Section | None:
@@ -77,7 +99,8 @@ def find_section(
         return None
     holes, _ = ndimage.label(ndimage.binary_fill_holes(mask) & ~mask)
     mask = mask | ((holes > 0) & (np.bincount(holes.ravel())[holes] * PIXEL_MM**2 < LEAST_PIECE_MM2 / 4))
-    arch, above_cut = detach_fornix(mask, np.where(mask, np.maximum(fraction, threshold), fraction), threshold)
+    cut = _cut_sparing_the_body(mask, fraction, threshold)
+    arch, above_cut = cut or (mask, np.full(mask.shape, np.nan))
     pieces = _pieces(arch, in_box)
     core = np.any([np.zeros_like(mask), *pieces], axis=0)
     if core.sum() * PIXEL_MM**2 < LEAST_AREA_MM2 or _length_mm(core) < LEAST_LENGTH_MM:
@@ -88,4 +111,5 @@ def find_section(
     ramp = np.clip(threshold + above_cut * PIXEL_MM / (RAMP_VOXELS * voxel_mm), 0, 1)
     at_cut = np.isfinite(ramp) & (above_cut * PIXEL_MM < voxel_mm)
     weights = np.where(at_cut, np.minimum(fraction, ramp), fraction * own)
-    return Section(core, weights, threshold, len(pieces), float((mask & ~core).sum()) * PIXEL_MM**2, voxel_mm)
+    detached_mm2 = float((mask & ~core).sum()) * PIXEL_MM**2
+    return Section(core, weights, threshold, len(pieces), detached_mm2, voxel_mm, cut_refused=cut is None)

@@ -32,9 +32,9 @@ from bids_qmri.report.pages import TableRow, group_page
 from bids_qmri.settings.app import Settings
 from bids_qmri.settings.group import STATISTICS
 from bids_qmri.stats.design import Design
+from bids_qmri.workflows.atlases import load_atlases
 from bids_qmri.workflows.group import earlier_tests, visits
 from bids_qmri.workflows.group import template as study
-from bids_qmri.workflows.group.atlases import load_atlases
 from bids_qmri.workflows.group.comparability import Difference, confounding_warnings, differences
 from bids_qmri.workflows.group.inputs import Member, prepare_member
 from bids_qmri.workflows.group.plan import GroupPlan
@@ -163,7 +163,7 @@ class Analysis:
             "members": [self.normalised[member.scan.name].fingerprint for member in members],
             "threshold": self.settings.mask_threshold,
             "measures": [(each.quality, each.warnings) for each in summaries],
-            "names": [sorted(map(str, atlas.names.items())) for atlas in self.space.atlases],
+            "names": [sorted(map(str, [*atlas.names.items(), *atlas.sides.items()])) for atlas in self.space.atlases],
             "differences": warnings,
         }
         digest = fingerprint(callosum_summaries(members, self.out).values(), details)

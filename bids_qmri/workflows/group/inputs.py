@@ -8,16 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from bids_qmri.anatomy.normalise import NoBrainError
+from bids_qmri.anatomy.segment import LESION
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, default_template
 from bids_qmri.dataset.derivatives import Writer, transform_paths
 from bids_qmri.dataset.filters import Filters
+from bids_qmri.dataset.lesions import lesion_masks_in
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
 from bids_qmri.dataset.stored import Stored, StoredScan, find_scans
 from bids_qmri.errors import InputError
 from bids_qmri.execution.staging import publish_unless_finished
 from bids_qmri.files import beside, read_json
-from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.morphology import dilate
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.register import can_register, register_rigid
 from bids_qmri.imaging.resample import resample
@@ -64,6 +67,22 @@ class Member:
     def read_tissues(self) -> dict[str, Image]:
         return {name: read_volume(self.scan.tissues[name].path) for name in TISSUES}
 
+    def read_lesion(self, grid: Grid) -> Image | None:
+        """The fractions of lesion on the tissues' grid, if there is any."""
+        lesion = read_volume(self.scan.lesion.path) if self.scan.lesion else None
+        if lesion is None or not (lesion.data > 0).any():
+            return None
+        return resample(lesion.with_data(np.nan_to_num(lesion.data)), grid, fill=0)
+
+    def read_sound_tissues(self) -> dict[str, Image]:
+        """The tissues for a registration: unknown in and beside lesions, which therefore do not pull."""
+        tissues = self.read_tissues()
+        if lesion := self.read_lesion(tissues["GM"].grid):
+            hidden = dilate(lesion.data > 0.5)
+            for image in tissues.values():
+                image.data[hidden] = np.nan
+        return tissues
+
 
 def subject_scans(label: str, places: Places, settings: Settings, filters: Filters) -> list[StoredScan]:
     """A subject's scans. Maps from elsewhere take the tissue classes or the T1w image of their session."""
@@ -89,12 +108,18 @@ def subject_scans(label: str, places: Places, settings: Settings, filters: Filte
     for scan in scans:
         if scans is not own and (found := partner(scan, [each for each in own if len(each.tissues) == len(TISSUES)])):
             scan.tissues = found.tissues
+            scan.lesion = found.lesion
         if found := partner(scan, raw):
             scan.helpers.setdefault("T1w", found.helpers["T1w"])
+        scan.lesion_masks = [
+            Stored(path, f"bids:raw:{path.relative_to(places.raw).as_posix()}")
+            for path in lesion_masks_in(places.raw, scan.entities)
+        ]
     return scans
 
 
-def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, findings: Findings) -> None:
+def _segment(scan: StoredScan, writer: Writer, settings: Settings, findings: Findings) -> None:
+    channels = _channels(scan, settings)
     images = {name: read_volume(each.path) for name, each in channels.items()}
     maps = [image for name, image in images.items() if name != "T1w"]
     if maps and "T1w" in images and not settings.no_coregistration and can_register(maps[0].grid):
@@ -102,21 +127,22 @@ def _segment(channels: dict[str, Stored], writer: Writer, settings: Settings, fi
         head = reference.with_data(np.where(map_signal(reference, images.get("S0map")), reference.data, 0))
         images["T1w"] = resample(images["T1w"], head.grid, register_rigid(head, images["T1w"]).transform, order=3)
     try:
-        segmentation = segment_maps(
-            images, map_signal(maps[0], images.get("S0map")) if maps else None, writer.entities, settings, findings
-        )
+        signal = map_signal(maps[0], images.get("S0map")) if maps else None
+        masks = [each.path for each in scan.lesion_masks]
+        segmentation = segment_maps(images, signal, writer.entities, settings, findings, lesion_masks=masks)
     except NoBrainError as reason:
         raise InputError(
             f"No brain was found in {next(iter(channels.values())).path.name}: {reason}. Check the image, or try "
             "--segment-from."
         ) from None
-    write_segmentation(writer, segmentation, {"Sources": [each.uri for each in channels.values()]})
+    sources = {"Sources": [each.uri for each in (*channels.values(), *scan.lesion_masks)]}
+    write_segmentation(writer, segmentation, sources, findings, of_maps=bool(scan.maps))
 
 
 def _channels(scan: StoredScan, settings: Settings) -> dict[str, Stored]:
     available = scan.maps | scan.helpers
     names = choose_channels(available, settings.segment_from, scan.name)
-    return {name: available[name] for name in (*names, "S0map") if name in available}
+    return {name: available[name] for name in (*names, "S0map", "R2starmap") if name in available}
 
 
 def stored_registration(scan: StoredScan) -> str | None:
@@ -124,6 +150,13 @@ def stored_registration(scan: StoredScan) -> str | None:
     with suppress(InputError):
         return read_json(beside(scan.tissues["GM"].path, ".json")).get("Registration")
     return None
+
+
+def lesions_known(scan: StoredScan) -> bool:
+    """Whether a scan has a map of lesions that is not empty merely because nobody looked."""
+    with suppress(InputError):
+        return bool(scan.lesion and read_json(beside(scan.lesion.path, ".json")).get("LesionsKnown", True))
+    return True
 
 
 def _lacks_ants(scan: StoredScan, settings: Settings) -> bool:
@@ -139,33 +172,36 @@ def prepare_member(scan: StoredScan, out: Path, settings: Settings) -> Member:
         name = f"{scan.name}_segmentation"
         has_tissues = len(scan.tissues) == len(TISSUES)
         if has_tissues and name not in ledger.records() and all(path.exists() for path in transforms):
-            if settings.segment_from or settings.brain_mask or settings.tissue_priors or _lacks_ants(scan, settings):
+            given = settings.segment_from or settings.brain_mask or settings.tissue_priors or settings.lesion_mask
+            if given or settings.no_lesion_detection or _lacks_ants(scan, settings):
                 log.warning(
                     "%s keeps the classes and the warp of the participant level; give the segmentation flags there.",
                     scan.name,
                 )
             return Member(scan, transforms)
-        inputs = scan.tissues if has_tissues else _channels(scan, settings)
+        inputs = [*scan.classes.values()] if has_tissues else [*_channels(scan, settings).values(), *scan.lesion_masks]
         details = segmentation_details(scan.entities, settings) | {"no_coregistration": settings.no_coregistration}
         record = Record(
             name,
             "group",
-            fingerprint([each.path for each in inputs.values()], details),
-            sources=[each.uri for each in inputs.values()],
+            fingerprint([each.path for each in inputs], details),
+            sources=[each.uri for each in inputs],
         )
 
         def work(writer: Writer, findings: Findings) -> None:
             if has_tissues:
                 warp = normalise_tissues(
-                    Member(scan, transforms).read_tissues(), default_template(), settings.registration
+                    Member(scan, transforms).read_sound_tissues(), default_template(), settings.registration
                 )
                 note_registration(settings.registration, findings)
                 write_warp(warp, *transform_paths(writer.root, scan.entities, DEFAULT_SPACE))
             else:
-                _segment(inputs, writer, settings, findings)
+                _segment(scan, writer, settings, findings)
 
         publish_unless_finished(ledger, record, scan.entities, work, overwrite=settings.overwrite)
     if not has_tissues:
-        paths = {tissue: f"{Writer(out, scan.entities).relative('probseg', label=tissue)}.nii.gz" for tissue in TISSUES}
-        scan = replace(scan, tissues={tissue: Stored(out / path, f"bids::{path}") for tissue, path in paths.items()})
+        paths = {name: Writer(out, scan.entities).path("probseg", label=name) for name in (*TISSUES, LESION)}
+        made = {name: Stored(path, f"bids::{path.relative_to(out).as_posix()}") for name, path in paths.items()}
+        lesion = made.pop(LESION)
+        scan = replace(scan, tissues=made, lesion=lesion if lesion.path.exists() else None)
     return Member(scan, transforms)

@@ -1,6 +1,7 @@
 """A test's model on each region of the atlases, and the regions in which its clusters lie."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,19 @@ import numpy as np
 from bids_qmri.arrays import FloatArray
 from bids_qmri.settings.app import Settings
 from bids_qmri.stats.design import Design
-from bids_qmri.stats.model import linear_model
-from bids_qmri.stats.permutation import permutation_test
-from bids_qmri.workflows.group.atlases import Atlas
+from bids_qmri.stats.permutation import NothingToTest, permutation_test
+from bids_qmri.workflows.atlases import Atlas
 from bids_qmri.workflows.group.tables import Summary
 
 REGION_COLUMNS = ("tissue", "map", "index", "name", "volume_ml", "mean", "effect", "statistic", "p_fwe", "atlas")
 LEAST_VOLUME_ML = 0.1  # of the tissue in a region, in the median scan; a mean over less is mostly other tissue
+LEAST_OWN_VOLUME_ML = 0.01  # a scan with less, as where a lesion fills the region, has no value there
 
 
 def region_values(summaries: Sequence[Summary], atlas: str, tissue: str, column: str) -> tuple[list[int], FloatArray]:
     """The indices of an atlas's regions, and a column of regions.tsv as (scans, regions)."""
     tables = [
-        [row for row in each.quality["Regions"] if row["atlas"] == atlas and row["tissue"] == tissue]
+        [row for row in each.quality.get("Regions", []) if row["atlas"] == atlas and row["tissue"] == tissue]
         for each in summaries
     ]
     return [row["index"] for row in tables[0]], np.array([[row.get(column) for row in rows] for rows in tables], float)
@@ -44,21 +45,23 @@ def region_tests(
     indices, volumes = region_values(used, atlas.name, tissue, "volume_ml")
     means = region_values(used, atlas.name, tissue, name)[1]
     means[:, ~holds_tissue(volumes)] = np.nan
+    means[volumes < LEAST_OWN_VOLUME_ML] = np.nan
+    known = np.isfinite(means)
     effect = statistic = logp = np.full(len(indices), np.nan)
-    if np.isfinite(linear_model(design, weights).fit(means).statistic).any():
+    with suppress(NothingToTest):
         effect, statistic, logp = permutation_test(means, design, weights, settings.permutations, settings.random_seed)
     return [
         {
             "tissue": tissue,
             "map": name,
-            "index": index,
-            "name": atlas.names.get(index),
+            **atlas.identity(index),
             "volume_ml": float(volumes[:, n].mean()),
-            "mean": float(means[:, n].mean()),
+            "mean": float(means[known[:, n], n].mean()) if known[:, n].any() else np.nan,
             "effect": float(effect[n]),
             "statistic": float(statistic[n]),
             "p_fwe": 10 ** -float(logp[n]),
             "atlas": atlas.name,
+            "scans": int(known[:, n].sum()),
         }
         for n, index in enumerate(indices)
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from bids_qmri.arrays import FloatArray
 from bids_qmri.dataset.names import stem, without
 from bids_qmri.stats.reliability import Reliability, reliability
-from bids_qmri.workflows.group.atlases import Atlas
+from bids_qmri.workflows.atlases import WHOLE_REGION, Atlas
 from bids_qmri.workflows.group.regions import holds_tissue, region_values
 from bids_qmri.workflows.group.subject import SMOOTHED_TISSUES
 from bids_qmri.workflows.group.tables import Summary
@@ -30,7 +30,8 @@ def _measures(
 ) -> Iterator[tuple[dict[str, Any], FloatArray]]:
     """Each place in which a map was measured, with every scan's value there."""
     medians = [each.quality.get("Medians", {}).get(name, {}).get(tissue) for each in summaries]
-    yield {"region": WHOLE_TISSUE}, np.array(medians, float)
+    if tissue != WHOLE_REGION:
+        yield {"region": WHOLE_TISSUE}, np.array(medians, float)
     for atlas in atlases:
         indices, means = region_values(summaries, atlas.name, tissue, name)
         for n in np.flatnonzero(holds_tissue(region_values(summaries, atlas.name, tissue, "volume_ml")[1])):
@@ -44,7 +45,7 @@ def reliability_rows(summaries: Sequence[Summary], atlases: Sequence[Atlas]) -> 
     return [
         {"map": name, "tissue": tissue} | place | found._asdict()
         for name in names
-        for tissue in SMOOTHED_TISSUES
+        for tissue in (*SMOOTHED_TISSUES, WHOLE_REGION)
         for place, values in _measures(summaries, atlases, name, tissue)
         if (found := reliability(values[own].tolist() for own in repeats))
     ]

@@ -23,9 +23,11 @@ from bids_qmri.report.columns import write_described_table
 from bids_qmri.settings.app import Settings
 from bids_qmri.stats.clusters import CLUSTER_COLUMNS, cluster_rows
 from bids_qmri.stats.design import Design, build_design
+from bids_qmri.stats.incomplete import subjects_with_values
 from bids_qmri.stats.model import linear_model
 from bids_qmri.stats.permutation import PermutationResult, permutation_test, resample_count
 from bids_qmri.stats.quiqi import Diagnostic, quiqi_diagnostic, quiqi_weights
+from bids_qmri.workflows.atlases import WHOLE_REGION
 from bids_qmri.workflows.group import results
 from bids_qmri.workflows.group.regions import REGION_COLUMNS, cluster_regions, region_tests
 from bids_qmri.workflows.group.results import ALPHA, MapResult
@@ -34,6 +36,7 @@ from bids_qmri.workflows.group.subject_tables import PARTICIPANTS, scan_rows
 from bids_qmri.workflows.group.tables import Summary
 
 READ_AT_ONCE = 8  # images
+NOTABLE_UNTESTED_SHARE = 0.02
 
 
 def design_for(scans: Sequence[StoredScan], raw: Path, settings: Settings) -> Design:
@@ -89,6 +92,7 @@ class _Test:
     folder: Path
     resamples: int
     motion: FloatArray | None
+    untested_share: float = 0.0  # of a mask, in the worst map
     maps: list[MapResult] = field(default_factory=list)
     region_rows: list[dict[str, Any]] = field(default_factory=list)
     weight_rows: list[dict[str, Any]] = field(default_factory=list)
@@ -115,9 +119,9 @@ class _Test:
         return weights
 
     def write_images(
-        self, result: PermutationResult, mask: Mask, stem: str, unit: str, paths: Sequence[Path]
+        self, result: PermutationResult, subjects: FloatArray, mask: Mask, stem: str, unit: str, paths: Sequence[Path]
     ) -> list[Image]:
-        """The effect, the statistic and -log10 p, each with its sidecar."""
+        """The effect, the statistic and -log10 p. They are written with the number of subjects, each with a sidecar."""
         sidecar = {
             "Model": self.settings.model,
             "Test": self.settings.test,
@@ -131,14 +135,17 @@ class _Test:
             "Sources": [f"bids::{path.relative_to(self.out)}" for path in paths],
         }
         units = {"effect": unit, "t": self.design.statistic, "logp": "-log10 of the family-wise corrected p"}
-        images = []
-        for kind, values in result._asdict().items():
-            image = Image(np.full(mask.shape, np.nan, np.float32), self.space.grid.affine)
+        units["n"] = "subjects who have a value in this voxel"
+
+        def write(item: tuple[str, FloatArray]) -> Image:
+            kind, values = item
+            image = Image(np.full(mask.shape, 0 if kind == "n" else np.nan, np.float32), self.space.grid.affine)
             image.data[mask] = values
             write_image(image, self.folder / f"{stem}_{kind}.nii.gz", space=self.space.template.name)
             write_json(sidecar | {"Units": units[kind]}, self.folder / f"{stem}_{kind}.json")
-            images.append(image)
-        return images
+            return image
+
+        return map_threads(write, [*result._asdict().items(), ("n", subjects)])[:-1]
 
     def run_on(self, name: str, tissue: str, mask: Mask) -> None:
         """Test one map in one tissue: its voxels, then the atlases' regions."""
@@ -151,8 +158,11 @@ class _Test:
             result = permutation_test(data, design, weights, settings.permutations, settings.random_seed, tfce_mask)
             strongest = np.lexsort(np.nan_to_num([abs(result.t), result.logp]))[-1]
             at_peak = np.array(data[:, strongest])
+            subjects = subjects_with_values(data, design)
+        self.untested_share = max(self.untested_share, float(np.isnan(result.t).mean()))
         unit = UNITS.get(name, "arbitrary")
-        effect, statistic, logp = self.write_images(result, mask, f"{design.label}_{tissue}_{name}", unit, paths)
+        stem = f"{design.label}_{tissue}_{name}"
+        effect, statistic, logp = self.write_images(result, subjects, mask, stem, unit, paths)
         clusters = cluster_rows(effect, statistic, logp, ALPHA, partial(cluster_regions, atlases=atlases))
         peak = self.space.grid.affine[:3] @ [*np.unravel_index(np.flatnonzero(mask)[strongest], mask.shape), 1]
         self.maps.append(
@@ -170,7 +180,8 @@ class _Test:
             )
         )
         for atlas in atlases:
-            self.region_rows += region_tests(design, self.used, atlas, tissue, name, weights, settings)
+            for kind in (tissue, WHOLE_REGION) if tissue == "GM" else (tissue,):  # whole regions take GM's weights
+                self.region_rows += region_tests(design, self.used, atlas, kind, name, weights, settings)
 
     def write_tables(self) -> None:
         start = self.folder / self.design.label
@@ -212,6 +223,11 @@ def run_statistics(
         mask = test.mask(tissue)
         for name in names:
             test.run_on(name, tissue, mask)
+    if test.untested_share > NOTABLE_UNTESTED_SHARE:
+        findings.warn(
+            f"Up to {test.untested_share:.0%} of a mask was not tested, since too few subjects have a value there. The "
+            "*_n.nii.gz images show where."
+        )
     test.write_tables()
     results.note_methods(design, resamples, bool(test.region_rows), settings, findings)
     results.show_design(design, resamples, settings, findings)

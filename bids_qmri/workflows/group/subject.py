@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_qmri.aliases import moved_names
 from bids_qmri.anatomy.normalise import describe_registration
-from bids_qmri.anatomy.segment import DOUBTFUL_DICE, dice, volumes_ml
+from bids_qmri.anatomy.segment import DOUBTFUL_DICE, LESION, dice, volumes_ml
 from bids_qmri.anatomy.smoothing import majority_masks, tissue_weighted_smooth, tspoon_smooth, without_wild_values
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, Template
@@ -28,14 +28,15 @@ from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
-from bids_qmri.quality.tissues import medians, tissue_values
+from bids_qmri.quality.tissues import class_medians
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.group.atlases import Atlas, load_atlases, region_rows
-from bids_qmri.workflows.group.inputs import Member, stored_registration
+from bids_qmri.workflows.atlases import WHOLE_REGION, Atlas, load_atlases, region_rows
+from bids_qmri.workflows.group.inputs import Member, lesions_known, stored_registration
 from bids_qmri.workflows.group.steps import GroupStep, note_registration
 
-__getattr__ = moved_names(read_atlas="workflows.group.atlases")
+__getattr__ = moved_names(read_atlas="workflows.atlases")
 SMOOTHED_TISSUES = ("GM", "WM")
+LEAST_LESION = 0.1  # fraction from which a voxel stays out of the smoothing
 SETTINGS_USED = ("output_resolution", "bounding_box", "fwhm", "tspoon", "registration")
 
 
@@ -53,11 +54,11 @@ class Space:
         """Whether the member's stored transforms lead to this template."""
         return self.template.name == DEFAULT_SPACE or self.through_study or member.shares_warp
 
-    def own_warp(self, member: Member, tissues: Mapping[str, Image]) -> Warp:
+    def own_warp(self, member: Member) -> Warp:
         """The warp from this template to a member, who is registered to it if need be."""
         if self.has_warp_of(member):
             return read_warp(*member.transforms)
-        return normalise_tissues(tissues, self.template, self.registration)
+        return normalise_tissues(member.read_sound_tissues(), self.template, self.registration)
 
     def path(self, out: Path, member: Member, suffix: str, **entities: str) -> Path:
         """Where one of a member's images in this space lies."""
@@ -108,10 +109,10 @@ def _write_tissues(
 
 def _check_warp(white: Image, prior: Image | None, imaged: Mask, jacobian: FloatArray, findings: Findings) -> None:
     if prior:
-        findings.quality["NormalisedDice"] = overlap = dice(white.data > 0.5, (prior.data > 0.5) & imaged)
+        findings.measures.normalised_dice = overlap = dice(white.data > 0.5, (prior.data > 0.5) & imaged)
         if overlap < DOUBTFUL_DICE:
             findings.warn(f"Warped white matter matches the template poorly (Dice {overlap:.2f}).")
-    findings.quality["LeastJacobian"] = least = float(jacobian.min())
+    findings.measures.least_jacobian = least = float(jacobian.min())
     if least <= 0:
         findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
 
@@ -119,8 +120,7 @@ def _check_warp(white: Image, prior: Image | None, imaged: Mask, jacobian: Float
 def _note_medians(name: str, native: Image, tissues: Mapping[str, Image], findings: Findings) -> None:
     if not native.grid.matches(tissues["GM"].grid):
         findings.warn(f"{name} is not on the grid of the tissue classes, and was placed by its header.")
-    on_tissues = tissue_values({name: resample(native, tissues["GM"].grid)}, tissues)
-    findings.quality.setdefault("Medians", {}).update(medians(on_tissues))
+    findings.measures.medians |= class_medians({name: resample(native, tissues["GM"].grid)}, tissues)
 
 
 def _route(member: Member, space: Space) -> dict[str, str]:
@@ -140,7 +140,7 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
     route = _route(member, space)
     fwhm = np.array(settings.fwhm)
     tissues = member.read_tissues()
-    warp = space.own_warp(member, tissues)
+    warp = space.own_warp(member)
     if not space.has_warp_of(member):
         write_warp(warp, *transform_paths(writer.root, scan.entities, template.name))
     if space.template.name != DEFAULT_SPACE:
@@ -152,8 +152,16 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
     fractions = {tissue: Image(sample(image, points, fill=0), grid.affine) for tissue, image in tissues.items()}
     weights = {tissue: image.with_data(image.data * jacobian.clip(0)) for tissue, image in fractions.items()}
     smoothed = _write_tissues(member, fractions, weights, route, space, writer, settings.fwhm)
+    native_lesion = member.read_lesion(tissues["GM"].grid)
+    classes = tissues | ({LESION: native_lesion} if native_lesion else {})
+    lesion = sample(native_lesion, points, fill=0) if native_lesion else np.zeros(grid.shape, np.float32)
+    if scan.lesion:
+        described = {"Description": "Lesion fraction, warped", "Sources": [scan.lesion.uri], "Units": "fraction"}
+        writer.image(Image(lesion, grid.affine), "probseg", route | described, space=template.name, label=LESION)
+    sound = lesion < LEAST_LESION
     imaged = np.isfinite(sample(tissues["WM"], points, order=0))
-    _check_warp(fractions["WM"], priors.get("WM"), imaged, jacobian, findings)
+    _check_warp(fractions["WM"], priors.get("WM"), imaged & sound, jacobian, findings)
+    in_brain = fractions["GM"].data + fractions["WM"].data + fractions["CSF"].data + lesion > 0.5
     del fractions  # the writer lets go of them once they are written
 
     own_masks = majority_masks(smoothed) if settings.tspoon else {}
@@ -161,7 +169,7 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
     tamed = {}
     for name, stored in scan.maps.items():
         native = read_volume(stored.path)
-        _note_medians(name, native, tissues, findings)
+        _note_medians(name, native, classes, findings)
         sidecar = _source_sidecar(stored, name) | route
         warped = Image(sample(native, points), grid.affine)
         writer.image(warped, name, sidecar, space=template.name)
@@ -171,19 +179,23 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
             "SmoothingFWHM": settings.fwhm,
             "WildVoxelsLeftOut": wild,
         }
+        healthy = warped.with_data(np.where(sound, tamed[name].data, np.nan)) if native_lesion else tamed[name]
         for tissue in SMOOTHED_TISSUES:
             if settings.tspoon:
-                result = tspoon_smooth(tamed[name], own_masks[tissue], fwhm)
+                result = tspoon_smooth(healthy, own_masks[tissue], fwhm)
             else:
-                result = tissue_weighted_smooth(tamed[name], weights[tissue], fwhm, priors.get(tissue))
+                result = tissue_weighted_smooth(healthy, weights[tissue], fwhm, priors.get(tissue))
             sources = {"Sources": [stored.uri, scan.tissues[tissue].uri], "SkullStripped": True}
             writer.image(result, name, sidecar | method | sources, space=template.name, desc=f"{tissue}smooth")
         writer.flush()
 
-    findings.quality["VolumesML"] = volumes_ml(tissues)
-    if space.atlases:
-        measured = {tissue: weights[tissue] for tissue in SMOOTHED_TISSUES}
-        findings.quality["Regions"] = [row for atlas in space.atlases for row in region_rows(atlas, tamed, measured)]
+    findings.measures.volumes_ml = volumes_ml(classes)
+    if lesions_known(scan):
+        findings.measures.volumes_ml.setdefault(LESION, 0.0)
+    measured = {tissue: weights[tissue] for tissue in SMOOTHED_TISSUES}
+    for name, share in ((LESION, lesion), (WHOLE_REGION, in_brain)):
+        measured[name] = Image(share * jacobian.clip(0), grid.affine)
+    findings.measures.regions = [row for atlas in space.atlases for row in region_rows(atlas, tamed, measured)]
     findings.ran(GroupStep.NORMALISATION, space=template.name, resolution=settings.output_resolution)
     if scan.maps:
         widths = " x ".join(f"{width:g}" for width in settings.fwhm)
@@ -194,11 +206,12 @@ def normalise_member(member: Member, space: Space, out: Path, settings: Settings
     """Write a member's images in template space, unless they are there and up to date."""
     scan = member.scan
     space = space if space.atlases else replace(space, atlases=load_atlases(settings, space.grid))
-    inputs = [*scan.maps.values(), *scan.tissues.values()]
+    inputs = [*scan.maps.values(), *scan.classes.values()]
     details = {name: getattr(settings, name) for name in SETTINGS_USED} | {
         "space": space.template.name,
         "inputs": [each.uri for each in inputs],
         "atlases": [(atlas.name, atlas.digest) for atlas in space.atlases],
+        "regions": [*SMOOTHED_TISSUES, WHOLE_REGION],
     }
     digest = fingerprint([*(each.path for each in inputs), *member.transforms], details)
     record = Record(f"{scan.name}_normalisation", "group", digest, sources=[each.uri for each in inputs])

@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from bids_qmri.anatomy.segment import LESION
 from bids_qmri.anatomy.smoothing import majority_masks
 from bids_qmri.anatomy.template import TISSUES
 from bids_qmri.dataset.derivatives import Writer
@@ -61,7 +64,7 @@ def write_summary(
         writer.image(image, name, sidecar(f"Mean of {len(paths(name))} scans", name), desc="mean")
     write_tables(summaries, rows, atlas=None, folder=writer.root / "group")
     if space.atlases:
-        write_regions(summaries, {atlas.name: atlas.names for atlas in space.atlases}, writer.root / "group")
+        write_regions(summaries, space.atlases, writer.root / "group")
     findings.ran(GroupStep.MASKS, threshold=settings.mask_threshold)
     findings.topics += [
         ("scans", str(len(members))),
@@ -73,6 +76,7 @@ def write_summary(
     if len({tuple(member.scan.maps) for member in members}) > 1:
         findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
     _show_images(rows, mean_maps, masks, space, findings)
+    _write_lesion_frequency(summaries, space, out, writer, findings)
     _write_reliability(summaries, space, writer, findings)
     _gather_callosum(members, out, writer, findings)
 
@@ -104,6 +108,32 @@ def _show_images(
     findings.figures.append(
         Figure("masks", "Masks", "Statistics run within these.", partial(figures.slices, [outlined], view))
     )
+
+
+def _write_lesion_frequency(
+    summaries: Sequence[Summary], space: Space, out: Path, writer: Writer, findings: Findings
+) -> None:
+    known = [each for each in summaries if LESION in each.quality["VolumesML"]]
+    paths = [space.path(out, each.member, "probseg", label=LESION) for each in known]
+    affected = [path for each, path in zip(known, paths, strict=True) if each.quality["VolumesML"][LESION] > 0]
+    if not known:
+        return
+    frequency = Image(np.zeros(space.grid.shape, np.float32), space.grid.affine)
+    for path in track(affected, "Lesions"):
+        frequency.data[:] += read_volume(path).data / len(known)
+    sidecar = {
+        "Description": f"Share of the {len(known)} scans with known lesions that have one in this voxel",
+        "Units": "fraction",
+        "Sources": [f"bids::{path.relative_to(out)}" for path in paths],
+    }
+    writer.image(frequency, "probseg", sidecar, label=LESION, desc="mean")
+    if frequency.data.max() * len(known) > 0.5:
+        caption = (
+            f"The share of {len(known)} scans with a lesion in each place, in cuts spread over all lesions. "
+            "Found lesions are no diagnosis."
+        )
+        draw = partial(group_figures.lesion_frequency, frequency, space.template.t1w)
+        findings.figures.append(Figure("lesions", "Where lesions are frequent", caption, draw))
 
 
 def _write_reliability(summaries: Sequence[Summary], space: Space, writer: Writer, findings: Findings) -> None:

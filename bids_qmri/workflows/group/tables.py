@@ -11,21 +11,24 @@ from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.records import Ledger
 from bids_qmri.report.columns import write_described_table
 from bids_qmri.report.pages import TableRow
-from bids_qmri.workflows.group.atlases import atlas_name, region_names
+from bids_qmri.workflows.atlases import Atlas, atlas_name, load_atlas
 from bids_qmri.workflows.group.inputs import Member
 from bids_qmri.workflows.group.visits import record_name
 
 OUTLIER_SDS = 3.5
 LEAST_FOR_OUTLIERS = 5  # scans
 SD_PER_MAD = 1.4826  # of a normal distribution
-LEAST_FAILED_SPREAD = 0.002  # takes the place of LEAST_SPREAD for the share of failed voxels, whose median is near 0
+LEAST_SPREADS = {"failed_share": 0.002, "lesion_ml": 1.0}  # in place of LEAST_SPREAD, where the median is near 0
 LEAST_SPREAD = 0.01  # share of the median; smaller differences are never outliers
-LOWER_IS_BETTER = ("pd_error", "motion_mm", "mdi_", "failed_share")
+LOWER_IS_BETTER = ("pd_error", "motion_mm", "mdi_", "failed_share", "lesion_ml")
+NEVER_OUTLYING = ("warnings", "grey_white_contrast", "cortex_thickness_mm")  # the last two have checks of their own
 HIGHER_IS_BETTER = ("template_dice", "normalised_dice", "brain_coverage")
 SIMPLE_MEASURES = {
     "TemplateDice": "template_dice",
     "NormalisedDice": "normalised_dice",
     "BrainCoverage": "brain_coverage",
+    "GreyWhiteContrast": "grey_white_contrast",
+    "CortexThicknessMM": "cortex_thickness_mm",
     "TransmitMedianPercent": "b1_median",
     "PDError": "pd_error",
 }
@@ -83,10 +86,10 @@ def _measures(summary: Summary) -> dict[str, Any]:
 
 def _outlying(values: FloatArray, column: str) -> Mask:
     """Values more than 3.5 robust SDs from the median, unless they are unusually good."""
-    if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS or column == "warnings":
+    if np.isfinite(values).sum() < LEAST_FOR_OUTLIERS or column in NEVER_OUTLYING or column.endswith("_lesion"):
         return np.zeros(len(values), bool)
     excess = values - np.nanmedian(values)
-    floor = LEAST_FAILED_SPREAD if column == "failed_share" else LEAST_SPREAD * abs(np.nanmedian(values))
+    floor = LEAST_SPREADS.get(column, LEAST_SPREAD * abs(np.nanmedian(values)))
     distance = excess if column.startswith(LOWER_IS_BETTER) else -excess if column in HIGHER_IS_BETTER else abs(excess)
     return distance > OUTLIER_SDS * max(SD_PER_MAD * np.nanmedian(abs(excess)), floor)
 
@@ -107,12 +110,13 @@ def quality_rows(summaries: Sequence[Summary], out: Path) -> list[TableRow]:
     ]
 
 
-def write_regions(summaries: Sequence[Summary], names: Mapping[str, Mapping[float | None, str]], folder: Path) -> None:
-    """regions.tsv, given the names of each atlas's regions."""
+def write_regions(summaries: Sequence[Summary], atlases: Sequence[Atlas], folder: Path) -> None:
+    """regions.tsv."""
+    by_name = {atlas.name: atlas for atlas in atlases}
     rows = (
-        each.identity | {"index": row["index"], "name": names.get(row.get("atlas"), {}).get(row["index"])} | row
+        each.identity | by_name.get(row.get("atlas"), atlases[0]).identity(row["index"]) | row
         for each in summaries
-        for row in each.quality["Regions"]
+        for row in each.quality.get("Regions", [])
     )
     write_described_table(rows, folder / "regions.tsv", "regions")
 
@@ -133,4 +137,4 @@ def write_tables(summaries: Sequence[Summary], rows: Sequence[TableRow], atlas: 
     )
     write_described_table(tissue_rows, folder / "tissue.tsv", "tissue")
     if atlas:
-        write_regions(summaries, {atlas_name(atlas): region_names(atlas)}, folder)
+        write_regions(summaries, [load_atlas(atlas_name(atlas), atlas, np.zeros(0, np.int16))], folder)

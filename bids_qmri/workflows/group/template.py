@@ -57,7 +57,7 @@ class _Shelf:
 
 
 def _start(member: Member, shelf: _Shelf, template: Template, method: str) -> None:
-    tissues = member.read_tissues()
+    tissues = member.read_sound_tissues()
     warp = (
         read_warp(*member.transforms)
         if template.name == DEFAULT_SPACE
@@ -123,7 +123,7 @@ def through_study_template(
     """The members with their warps through the study template, and the template with the study's tissues as priors."""
     if len(members) < 2 and not settings.study_template:
         raise InputError("--normalization study needs two or more subjects, or a saved --study-template. Add subjects.")
-    inputs = [stored for member in members for stored in member.scan.tissues.values()]
+    inputs = [stored for member in members for stored in member.scan.classes.values()]
     paths = [*(each.path for each in inputs), *(member.transforms[0] for member in members)]
     details = {
         "space": template.name,

@@ -53,7 +53,7 @@ def _align(members: Sequence[Member], space: Space, writer: Writer, findings: Fi
             tissues = member.read_tissues()
             brains.append(as_t1w(tissues))
             white.append(tissues["WM"])
-            warps.append(space.own_warp(member, tissues))
+            warps.append(space.own_warp(member))
         shared = shared_warps(warps, midpoint_poses(brains, [warp.affine for warp in warps]))
     for member, warp in zip(members, shared, strict=True):
         write_warp(warp, *transform_paths(writer.root, member.scan.entities, SPACE))

@@ -1,6 +1,7 @@
 """The steps that need a brain: tissue classes, PD calibration and the corpus callosum."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from bids_qmri.anatomy.bias import calibrate_pd
 from bids_qmri.anatomy.normalise import NoBrainError
 from bids_qmri.anatomy.segment import Segmentation
 from bids_qmri.dataset.derivatives import Writer, provenance
-from bids_qmri.dataset.jobs import AnatomyJob, MapJob
+from bids_qmri.dataset.jobs import AnatomyJob, Job, MapJob, SegmentingJob
 from bids_qmri.dataset.loading import load_volumes
 from bids_qmri.dataset.names import stem
 from bids_qmri.errors import InputError
 from bids_qmri.files import write_json
 from bids_qmri.imaging.foreground import SIGNAL_SHARE
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.nifti import read_grid
 from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample
 from bids_qmri.progress import step
@@ -24,11 +26,42 @@ from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.quality.steps import Correction
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.atlases import region_names
+from bids_qmri.workflows.participant.regions import atlas_details, native_atlases, write_regions
 from bids_qmri.workflows.participant.results import MapSet
-from bids_qmri.workflows.tissues import segment_maps, write_segmentation
+from bids_qmri.workflows.tissues import (
+    lesion_mask_path,
+    segment_maps,
+    segmentation_details,
+    user_mask_path,
+    write_segmentation,
+)
 
 ADULT_WHITE_MATTER_PD = 69.0  # percent
 CALLOSUM_MAPS = ("R1map", "MTsat", "PDmap", "R2starmap")
+
+
+def lesion_masks(job: Job) -> list[Path]:
+    return [file.path for file in job.lesion_masks]
+
+
+def check_anatomy_inputs(job: Job, settings: Settings) -> None:
+    """Refuse missing masks and unusable atlases before any work."""
+    if settings.maps_only or not isinstance(job, SegmentingJob):
+        return
+    for path in (user_mask_path(job.entities, settings), lesion_mask_path(job.entities, settings), *lesion_masks(job)):
+        if path:
+            read_grid(path)
+    for path in native_atlases(settings).values():
+        read_grid(path)
+        region_names(path)
+
+
+def anatomy_details(job: Job, settings: Settings) -> dict[str, Any]:
+    """The masks and atlases on which a job depends, for its fingerprint."""
+    if settings.maps_only or not isinstance(job, SegmentingJob):
+        return {"brain_mask": None, "lesion_mask": None}
+    return segmentation_details(job.entities, settings) | atlas_details(settings)
 
 
 def segment_if_brain(
@@ -46,7 +79,7 @@ def segment_if_brain(
         channels["T1w"] = resample(t1w, head.grid, transform, order=3)
     signal = result.head.data > SIGNAL_SHARE
     try:
-        return segment_maps(channels, signal, job.entities, settings, findings, b1_measured=bool(job.transmit))
+        return segment_maps(channels, signal, job.entities, settings, findings, bool(job.transmit), lesion_masks(job))
     except NoBrainError as reason:
         if settings.b1 == "unicort" or settings.callosum:
             raise InputError(
@@ -64,6 +97,13 @@ def calibrate_amplitude(job: MapJob, result: MapSet, settings: Settings, finding
         return
     if "PDmap" not in job.maps or result.segmentation is None:
         findings.omitted(Correction.PD_CALIBRATION, job.uncalibrated or "no brain was found")
+        return
+    if result.segmentation.infant and settings.pd_white_matter is None:
+        findings.omitted(Correction.PD_CALIBRATION, "an infant's white matter holds more water than an adult's")
+        findings.warn(
+            "This head has an infant's size and contrast, so there is an M0map and no PDmap. To calibrate it, give the "
+            "water content of white matter at this age with --pd-white-matter."
+        )
         return
     white_matter = settings.pd_white_matter or ADULT_WHITE_MATTER_PD
     r1 = result.maps["R1map"] if settings.pd_bias_model == "r1" else None
@@ -112,9 +152,11 @@ def finish_anatomy(
     settings: Settings,
     findings: Findings,
 ) -> None:
-    """Write the tissue classes, measure the callosum if asked to, and write `qc.json`."""
+    """Write the tissue classes and the regions, measure the callosum if asked to, and write `qc.json`."""
     if segmentation:
-        write_segmentation(writer, segmentation, sources)
+        write_segmentation(writer, segmentation, sources, findings, of_maps=bool(maps))
+        with step(f"{findings.name}: values per region"):
+            write_regions(segmentation, maps, sources, writer, settings, findings)
         if settings.callosum:
             _measure_callosum(segmentation, maps, writer, settings, findings)
     write_json(findings.quality | {"Warnings": findings.warnings}, writer.path("qc", ".json"))
@@ -124,7 +166,7 @@ def segment_t1w(job: AnatomyJob, writer: Writer, settings: Settings, findings: F
     """Tissue classes from a T1w image alone."""
     (t1w,) = load_volumes([job.t1w])
     try:
-        segmentation = segment_maps({"T1w": t1w}, None, job.entities, settings, findings)
+        segmentation = segment_maps({"T1w": t1w}, None, job.entities, settings, findings, False, lesion_masks(job))
     except NoBrainError as reason:
         raise InputError(f"{job.t1w}: no brain was found ({reason}). Check the image and its voxel size.") from None
     finish_anatomy(segmentation, {}, provenance(job.files), writer, settings, findings)

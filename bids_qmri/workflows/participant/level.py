@@ -27,15 +27,14 @@ from bids_qmri.execution.staging import (
     write_citation,
     write_page,
 )
-from bids_qmri.files import require_file
 from bids_qmri.parallel import alongside, map_threads
 from bids_qmri.progress import track
 from bids_qmri.report.pages import subject_page
 from bids_qmri.settings.app import RUNNING, SELECTION, Settings
 from bids_qmri.settings.group import GROUP, STATISTICS
+from bids_qmri.workflows.participant.anatomy import anatomy_details, check_anatomy_inputs
 from bids_qmri.workflows.participant.jobs import run_job
 from bids_qmri.workflows.participant.memory import memory_need
-from bids_qmri.workflows.tissues import segmentation_details, user_mask_path
 
 log = logging.getLogger(__name__)
 OVERDRAFT = 1.5  # times the memory granted, from which a job is refused; the estimate is rough
@@ -50,8 +49,7 @@ def _checked(job: Job, settings: Settings) -> tuple[Job, int]:
         return job, 0
     try:
         job = replace(job, notes=(*job.notes, *check_headers(job.volumes)))
-        if (mask := user_mask_path(job.entities, settings)) and not settings.maps_only:
-            require_file(mask)
+        check_anatomy_inputs(job, settings)
         need = memory_need(job, settings)
         budget = memory_budget_mb(settings)
         if need.least > OVERDRAFT * budget and not settings.scheduler:
@@ -80,7 +78,7 @@ def _digests(job: Job) -> dict[str, str]:
 def _fingerprint(job: Job, digests: dict[str, str], settings: Settings) -> str:
     ignored = settings.of_groups(SELECTION, RUNNING, GROUP, STATISTICS)
     details = {name: value for name, value in vars(settings).items() if name not in ignored}
-    details |= {"brain_mask": None} if settings.maps_only else segmentation_details(job.entities, settings)
+    details |= anatomy_details(job, settings)
     overrides = [{key: file.metadata[key] for key in file.overridden} for file in job.files]
     return fingerprint([], {"settings": details, "inputs": digests, "overrides": overrides, "plan": job.describe()})
 

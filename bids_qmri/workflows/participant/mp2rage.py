@@ -26,6 +26,7 @@ from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.steps import Correction, Step
 from bids_qmri.quality.two_blocks import UNIFORM_TOP, refuse_swapped
 from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.participant.anatomy import lesion_masks
 from bids_qmri.workflows.participant.noise_floor import remove_echo_floor
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.transmit import transmit_field
@@ -124,7 +125,7 @@ def segment_r1(
         maps = maps | {"T1w": resample(t1w, head.grid, moved, order=3)}
     signal = head.flat.data > SIGNAL_SHARE
     try:
-        return segment_maps(maps, signal, job.entities, settings, findings, b1_measured=bool(job.transmit))
+        return segment_maps(maps, signal, job.entities, settings, findings, bool(job.transmit), lesion_masks(job))
     except NoBrainError as reason:
         if settings.callosum:
             raise InputError(f"{job.volumes[0]}: no brain was found ({reason}), and --callosum needs one.") from None

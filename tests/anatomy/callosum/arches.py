@@ -37,14 +37,23 @@ class Arch:
         nearest = np.minimum(nearest, len(self.t) - 1)
         return points, (distance < self.thickness[nearest] / 2) & (nearest > 0) & (nearest < len(self.t) - 1)
 
-    def image(self, voxel=1.0, fornix=None, gap=None):
-        """Volume fractions. `fornix` is "tangent" or "steep"; `gap` is a range of y and the fraction left there."""
+    def image(self, voxel=1.0, fornix=None, gap=None, vessel=None):
+        """Volume fractions. `fornix` is "tangent" or "steep"; `gap` is a range of y and the fraction left there.
+
+        A `vessel` of 2 mm runs "above" the body and touches it in two places, or leaves the genu for the "front".
+        """
         points, inside = self._fine
         y, z = points[..., 0], points[..., 1]
         if fornix == "tangent":
             inside = inside | ((abs(np.hypot(y + 22, z + 1) - 22.5) < 1.6) & (y > -22) & (z > 0))
         elif fornix == "steep":
             inside = inside | ((abs(y + 14 + 0.6 * (z - 24)) < 2) & (z > 2) & (z < 26))
+        if vessel == "above":
+            radius = np.hypot((y + 5) / 39.5, (z - 6) / 27.5)
+            joints = (abs(abs(y + 5) - 20) < 1) & (radius < 1) & (z > 22)
+            inside = inside | ((abs(radius - 1) < 0.035) & (abs(y + 5) < 27) & (z > 6)) | joints
+        elif vessel == "front":
+            inside = inside | ((abs(z - 12 - 0.8 * (y - 30)) < 1.3) & (y > 28) & (y < 40))
         values = inside * (np.where((y > gap[0]) & (y < gap[1]), gap[2], 1) if gap else 1.0)
         n = round(voxel / FINE)
         plane = values.reshape(880 // n, n, 448 // n, n).mean((1, 3))

@@ -1,0 +1,170 @@
+"""Atlases, and each tissue's values in their regions."""
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bids_qmri.anatomy.atlas import ATLAS_NAME, ATLAS_PATH, embedded_labels
+from bids_qmri.anatomy.segment import LESION
+from bids_qmri.anatomy.template import DEFAULT_SPACE
+from bids_qmri.dataset.records import file_digest
+from bids_qmri.errors import InputError
+from bids_qmri.files import beside
+from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.nifti import read_volume
+from bids_qmri.imaging.resample import resample
+from bids_qmri.settings.app import Settings
+from bids_qmri.tables import cell_numbers, is_missing, read_table
+
+log = logging.getLogger(__name__)
+MOST_REGIONS = 20_000
+WHOLE_WITHIN = 0.01  # how far a stored label may lie from a whole number
+NAME_HEADINGS = ("name", "label", "region", "label_name", "region_name", "abbreviation")  # the first one found counts
+WHOLE_REGION = "all"  # in the column tissue, for values without tissue weights
+SIDE = "hemisphere"
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    """Labels on some grid, with 0 outside every region. `digest` is that of the image's file."""
+
+    name: str
+    labels: NDArray[np.int16]
+    names: Mapping[float | None, str]
+    digest: str
+    sides: Mapping[float | None, str] = field(default_factory=dict)
+
+    def region(self, index: int) -> str:
+        """A region's name with its hemisphere, or its number if it has no name."""
+        name = self.names.get(index)
+        return str(index) if not name else f"{name} ({self.sides[index]})" if self.sides.get(index) else name
+
+    def identity(self, index: int) -> dict[str, Any]:
+        """The cells that say which region a row is about."""
+        return {"index": index, "name": self.names.get(index)} | ({SIDE: self.sides.get(index)} if self.sides else {})
+
+
+def atlas_name(path: Path) -> str:
+    """The label after `atlas-` in a file's name, or else the name's letters and digits."""
+    stem = beside(path, "").name
+    found = re.search(r"(?:^|_)atlas-([a-zA-Z0-9]+)(?:_|$)", stem)
+    return found[1] if found else re.sub("[^a-zA-Z0-9]", "", stem.removesuffix("_dseg")) or "user"
+
+
+def atlas_paths(settings: Settings) -> dict[str, Path]:
+    """The files of --atlas by their names. The word DK stands for the embedded atlas."""
+    paths: dict[str, Path] = {}
+    for given in settings.atlases:
+        path = ATLAS_PATH if given.name == ATLAS_NAME else given
+        name = atlas_name(path)
+        if name == ATLAS_NAME and path != ATLAS_PATH:
+            same = file_digest(path) == file_digest(ATLAS_PATH)
+            name, path = (name, ATLAS_PATH) if same else (f"{name}user", path)
+        if path == ATLAS_PATH and settings.template != DEFAULT_SPACE:
+            raise InputError(f"--atlas {ATLAS_NAME} lies in {DEFAULT_SPACE}. Give an atlas in {settings.template}.")
+        if paths.setdefault(name, path) != path:
+            raise InputError(f"--atlas: {paths[name]} and {path} would both be called {name}. Rename one of them.")
+    return paths
+
+
+def _refuse(path: Path) -> InputError:
+    return InputError(
+        f"--atlas {path} must hold whole numbers from 0 to {MOST_REGIONS} within the template's brain. Give a "
+        "label image in template space."
+    )
+
+
+def read_labels(path: Path) -> Image:
+    """An atlas on its own grid."""
+    if path == ATLAS_PATH:
+        return embedded_labels()
+    image = read_volume(path)
+    labels = np.nan_to_num(image.data)
+    if abs(labels - np.rint(labels)).max() > WHOLE_WITHIN or labels.min() < 0 or not 0 < labels.max() <= MOST_REGIONS:
+        raise _refuse(path)
+    return image.with_data(np.rint(labels))
+
+
+def read_atlas(path: Path, grid: Grid) -> NDArray[np.intp]:
+    """An atlas's labels on a grid in the template's world."""
+    labels = resample(read_labels(path), grid, order=0, fill=0).data
+    if not labels.any() and path != ATLAS_PATH:
+        raise _refuse(path)
+    return labels.astype(np.intp)
+
+
+def region_names(atlas: Path) -> dict[float | None, str]:
+    """Names by index, from a table with `index` and `name` columns beside the atlas."""
+    table = beside(atlas, ".tsv")
+    if not table.exists():
+        return {}
+    rows = read_table(table, "index", NAME_HEADINGS)
+    heading = next((name for name in NAME_HEADINGS if rows and name in rows[0]), None)
+    if heading is None:
+        raise InputError(f"{table} has no column name, or no rows. Give each index its name, or remove the file.")
+    names: dict[float | None, str] = {}
+    for row, index in zip(rows, cell_numbers([row["index"] for row in rows]), strict=True):
+        name = "" if is_missing(row[heading]) else row[heading]
+        if index is None or index != int(index):
+            log.warning("%s: the row with the index %.30r is passed over, as that is no label.", table, row["index"])
+        elif names.setdefault(index, name) != name:
+            raise InputError(f"{table} names the index {index:g} twice, differently. Keep one row for it.")
+    return names
+
+
+def _region_sides(atlas: Path) -> dict[float | None, str]:
+    table = beside(atlas, ".tsv")
+    rows = [row for row in read_table(table, "index", [SIDE]) if SIDE in row] if table.exists() else []
+    indices = cell_numbers([row["index"] for row in rows])
+    return {index: row[SIDE] for index, row in zip(indices, rows, strict=True) if not is_missing(row[SIDE])}
+
+
+def load_atlas(name: str, path: Path, labels: NDArray[np.int16]) -> Atlas:
+    """An atlas's labels, already placed on some grid, with the names in the table beside its file."""
+    names = region_names(path)
+    present = np.flatnonzero(np.bincount(labels.ravel()))
+    if names and (unnamed := [str(index) for index in present if index and not names.get(index)]):
+        log.warning("The table beside %s has no name for the label(s) %.80s.", path, ", ".join(unnamed))
+    return Atlas(name, labels, names, file_digest(path), _region_sides(path))
+
+
+def load_atlases(settings: Settings, grid: Grid) -> tuple[Atlas, ...]:
+    """The group level's atlases: the user's, or else the embedded one. The first one names the clusters."""
+    paths = atlas_paths(settings) or ({ATLAS_NAME: ATLAS_PATH} if settings.template == DEFAULT_SPACE else {})
+    return tuple(load_atlas(name, path, read_atlas(path, grid).astype(np.int16)) for name, path in paths.items())
+
+
+def region_rows(atlas: Atlas, maps: Mapping[str, Image], weights: Mapping[str, Image]) -> list[dict[str, Any]]:
+    """The volume of each tissue of `weights` in each region, and the weighted mean of each map.
+
+    Lesions have rows only where there are any.
+    """
+    inside = np.flatnonzero(atlas.labels)
+    labels = atlas.labels.ravel()[inside].astype(np.intp)
+    indices = np.flatnonzero(np.bincount(labels))
+    values = {name: image.data.ravel()[inside] for name, image in maps.items()}
+    rows = []
+    for tissue, image in weights.items():
+        weight = image.data.ravel()[inside]
+        held = np.flatnonzero(weight)
+        weight = weight[held].astype(float)
+        add_up = partial(np.bincount, labels[held], minlength=indices.max(initial=0) + 1)
+        amounts = add_up(weight)
+        columns = {"volume_ml": amounts * image.grid.voxel_volume / 1000}
+        for name in values:
+            own = values[name][held]
+            known = np.isfinite(own)
+            with np.errstate(invalid="ignore"):
+                total = add_up(weight * np.where(known, own, 0))
+                columns[name] = total / (amounts if known.all() else add_up(weight * known))
+        for index in indices[amounts[indices] > 0] if tissue == LESION else indices:
+            found = {key: float(column[index]) for key, column in columns.items()}
+            rows.append({"index": int(index), "tissue": tissue, **found, "atlas": atlas.name})
+    return rows

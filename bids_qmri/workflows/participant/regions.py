@@ -1,0 +1,75 @@
+"""Atlases in a subject's own space, and each map's values in their regions."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_qmri.anatomy.atlas import ATLAS_NAME, ATLAS_PATH
+from bids_qmri.anatomy.segment import LESION, Segmentation
+from bids_qmri.anatomy.smoothing import without_wild_values
+from bids_qmri.anatomy.template import DEFAULT_SPACE
+from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.files import beside
+from bids_qmri.imaging.image import Image, bounding_box
+from bids_qmri.imaging.resample import sample
+from bids_qmri.imaging.warp import transform_points
+from bids_qmri.quality.anatomy_steps import AnatomyStep
+from bids_qmri.quality.findings import Findings
+from bids_qmri.report.columns import write_described_table
+from bids_qmri.settings.app import Settings
+from bids_qmri.workflows.atlases import WHOLE_REGION, Atlas, atlas_paths, load_atlas, read_labels, region_rows
+from bids_qmri.workflows.tissues import write_labels
+
+
+def native_atlases(settings: Settings) -> dict[str, Path]:
+    """The embedded atlas and the user's, by name. Those of another --template wait for the group level."""
+    return {ATLAS_NAME: ATLAS_PATH} | (atlas_paths(settings) if settings.template == DEFAULT_SPACE else {})
+
+
+def atlas_details(settings: Settings) -> dict[str, Any]:
+    """The user's atlases and their tables, for fingerprints."""
+    own = {name: path for name, path in native_atlases(settings).items() if path != ATLAS_PATH}
+    return {
+        f"atlas {name}": [each for each in (path, beside(path, ".tsv")) if each.exists()] for name, path in own.items()
+    }
+
+
+def _write_atlas(atlas: Atlas, whole: Image, box: tuple[slice, ...], sidecar: dict[str, Any], writer: Writer) -> None:
+    def uncropped() -> Image:
+        labels = np.zeros(whole.grid.shape, np.uint8 if atlas.labels.max() < 256 else np.int16)
+        labels[box] = atlas.labels
+        return whole.with_data(labels)
+
+    described = sidecar | {"Description": f"The regions of the atlas {atlas.name} within the brain mask"}
+    rows = [atlas.identity(int(index)) for index in np.flatnonzero(np.bincount(atlas.labels.ravel())) if index]
+    write_labels(writer, uncropped, rows, described, atlas=atlas.name)
+
+
+def write_regions(
+    segmentation: Segmentation,
+    maps: Mapping[str, Image],
+    sources: Mapping[str, Any],
+    writer: Writer,
+    settings: Settings,
+    findings: Findings,
+) -> None:
+    """Each atlas's labels on the maps' grid, and its table of volumes and unsmoothed values."""
+    box = bounding_box(segmentation.brain_mask.data)
+    brain = segmentation.brain_mask.cropped(box)
+    voxels = np.argwhere(brain.data).astype(np.float32)
+    points = segmentation.warp.template_points(transform_points(brain.affine, voxels))
+    classes = segmentation.classes
+    weights = {name: classes[name].cropped(box) for name in ("GM", "WM", LESION) if name in classes}
+    tissue = weights["GM"].data + weights["WM"].data
+    values = {name: without_wild_values(image.cropped(box), tissue)[0] for name, image in maps.items()}
+    for name, path in native_atlases(settings).items():
+        labels = np.zeros(brain.grid.shape, np.int16)
+        labels[brain.data] = sample(read_labels(path), points, order=0, fill=0)
+        atlas = load_atlas(name, path, labels)
+        _write_atlas(atlas, segmentation.brain_mask, box, dict(sources), writer)
+        found = region_rows(atlas, values, weights | {WHOLE_REGION: brain})
+        rows = [atlas.identity(row["index"]) | row for row in found]
+        write_described_table(rows, writer.path("regions", ".tsv", atlas=name), "regions", ("index", "name", "tissue"))
+    findings.ran(AnatomyStep.REGIONS)
