@@ -12,7 +12,7 @@ from bids_qmri.imaging.smooth import gaussian
 CORNER_SHARE = 0.1  # of each side
 # Of the level in the image's middle. The corners of a magnitude image stay under a tenth, in level and in roughness.
 BRIGHT, ROUGH = 0.3, 0.15
-NOISE_FROM = 0.45  # of the corners' roughness
+NOISE_FROM = 0.65  # of the corners' roughness; half is reached at the very edge of tissue
 SIGMA_VOXELS = 1.0
 LEAST_SIDE = 40  # voxels
 

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
+from bids_qmri.arrays import FloatArray
 from bids_qmri.imaging.image import Image
-from bids_qmri.imaging.smooth import Width, weighted_smooth
+from bids_qmri.imaging.smooth import FWHM_PER_SIGMA, Width, gaussian, weighted_smooth
 
 LEAST_WEIGHT = 0.05  # of the smoothed tissue, for a local mean to exist; as in the hMRI toolbox
 LEAST_PRIOR = 0.05  # of the template, for a voxel to count as that tissue; likewise
@@ -23,6 +25,31 @@ def tissue_weighted_smooth(image: Image, weight: Image, fwhm: Width, prior: Imag
     if prior is not None:
         weights = weights * (prior.data > LEAST_PRIOR)
     return weighted_smooth(image, weights, fwhm, LEAST_WEIGHT)
+
+
+class WithinTissue:
+    """`tissue_weighted_smooth` of many maps with one tissue's weights, which are smoothed only once."""
+
+    def __init__(self, weight: Image, fwhm: Width, prior: Image | None = None) -> None:
+        weights = weight.data if prior is None else weight.data * (prior.data > LEAST_PRIOR)
+        self._weights = weights.astype(np.float32, copy=False)
+        self._sigma = np.asarray(fwhm) / FWHM_PER_SIGMA / weight.grid.voxel_size
+        self._factor = self._reciprocal(self._weights)
+
+    def _reciprocal(self, weights: FloatArray) -> FloatArray:
+        share = gaussian(weights, self._sigma)
+        return 1 / np.where(share > LEAST_WEIGHT, share, np.float32(np.nan))
+
+    def smooth(self, values: FloatArray, unknown: NDArray[np.intp]) -> FloatArray:
+        """The local mean of values that are zero at the flat indices `unknown`, which do not count."""
+        factor = self._factor
+        if self._weights.ravel()[unknown].any():
+            weights = self._weights.copy()
+            weights.ravel()[unknown] = 0
+            factor = self._reciprocal(weights)
+        total = gaussian(values * self._weights, self._sigma)
+        total *= factor
+        return total
 
 
 def majority_masks(smoothed_weights: Mapping[str, Image], threshold: float = 0.2) -> dict[str, Image]:
@@ -52,4 +79,6 @@ def without_wild_values(image: Image, tissue: np.ndarray) -> tuple[Image, int]:
     low, high = np.nanpercentile(typical, (1, 99))
     reach = WILD_RANGES * max(high - low, LEAST_RANGE * abs(high))
     wild = (image.data < low - reach) | (image.data > high + reach)
+    if not wild.any():
+        return image, 0
     return image.with_data(np.where(wild, np.float32(np.nan), image.data)), int(np.count_nonzero(wild & (tissue > 0)))

@@ -78,4 +78,5 @@ class Measures:
     pd_error: float | None = stored_as("PDError", default=None)
     failed_voxel_share: dict[str, float] = stored_as("FailedVoxelShare", default_factory=dict)
     medians: dict[str, dict[str, float]] = stored_as("Medians", default_factory=dict)
+    plausible_medians: dict[str, dict[str, tuple[float, float]]] = stored_as("PlausibleMedians", default_factory=dict)
     motion_degradation_index: dict[str, float] = stored_as("MotionDegradationIndex", default_factory=dict)

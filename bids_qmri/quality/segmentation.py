@@ -4,7 +4,7 @@ from bids_qmri.anatomy.cortex import Cortex
 
 BRIGHT_WHITE_MATTER = ("T1w", "R1map", "MTsat", "MTRmap")  # after infancy
 LEAST_CONTRAST = {"T1w": 0.15, "R1map": 0.15, "MTsat": 0.15}  # good heads have twice as much
-PLAUSIBLE_THICKNESS_MM = (2.2, 5.2)  # sound adult heads give 3.1 to 3.6 by this rough measure
+PLAUSIBLE_THICKNESS_MM = (2.2, 7.0)  # by this rough measure sound adult heads give 3.1 to 3.6, and blurred ones more
 NOTABLE_LESION_ML = 3.0
 
 

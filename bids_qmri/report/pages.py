@@ -141,7 +141,7 @@ def group_page(
 ) -> str:
     """The group's report. `records` are its own, the methods text covers `everyone`, and `notices` are warnings."""
     columns = list(dict.fromkeys(column for row in rows for column in row.cells))
-    tissue_columns = [column for column in columns if column.endswith(("_ml", "_GM", "_WM"))]
+    tissue_columns = [column for column in columns if column.endswith(("_ml", "_GM", "_WM", "_lesion"))]
     warnings = [*notices, *(warning for record in reversed(records) for warning in record.warnings)]
     content = {
         "rows": rows,

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bids_qmri.anatomy.segment import DOUBTFUL_DICE
+from bids_qmri.anatomy.segment import DOUBTFUL_DICE, PLAUSIBLE_LITRES
 from bids_qmri.dataset.derivatives import UNITS
 from bids_qmri.mapping.agreement import DISTURBED_SHARE
 from bids_qmri.quality.alignment import DOUBTFUL_AGREEMENT, LARGE_SHIFT_MM, LARGE_TURN_DEGREES
 from bids_qmri.quality.fields import USUAL_MEDIAN
+from bids_qmri.quality.segmentation import LEAST_CONTRAST, PLAUSIBLE_THICKNESS_MM
 from bids_qmri.quality.values import LARGEST_FAILED_SHARE, LARGEST_PD_ERROR
 from bids_qmri.quality.voxels import NOTABLE_CLIPPING
 
@@ -48,10 +49,28 @@ class Expectation:
 
 EXPECTATIONS = (
     Expectation(
+        "VolumesML",
+        "Volumes (ml)",
+        "Look at the tissue outlines.",
+        words="{:g} to {:g} litres of GM and WM in adults".format(*PLAUSIBLE_LITRES),
+    ),
+    Expectation(
         "TemplateDice",
         "Overlap of white matter with the template's (Dice)",
         "Look at the alignment to the template, and leave the subject out of a group analysis if it is wrong.",
         low=DOUBTFUL_DICE,
+    ),
+    Expectation(
+        "GreyWhiteContrast",
+        "White less grey matter, over their mean",
+        "Look at the tissue outlines, and check that the image has the weighting that its name says.",
+        words=f"over {LEAST_CONTRAST['T1w']:g} in an adult's T1w, R1 or MTsat",
+    ),
+    Expectation(
+        "CortexThicknessMM",
+        "Rough thickness of the cortex (mm)",
+        "Look at the tissue outlines, since one tissue may have swallowed the other.",
+        words="{:g} to {:g} in adults".format(*PLAUSIBLE_THICKNESS_MM),
     ),
     Expectation(
         "TransmitMedianPercent",

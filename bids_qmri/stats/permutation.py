@@ -35,7 +35,7 @@ class NothingToTest(InputError):
 
 
 class PermutationResult(NamedTuple):
-    """Per voxel; NaN where too few subjects have a value or nothing varies. `t` may hold F, as the design says."""
+    """Per voxel; NaN where values are missing or nothing varies. `t` may hold F, as the design says."""
 
     effect: FloatArray
     t: FloatArray
@@ -167,17 +167,18 @@ def permutation_test(
     permutations: int = 5000,
     seed: int = 0,
     tfce_mask: Mask | None = None,
+    incomplete: bool = False,
 ) -> PermutationResult:
     """Effect, t and -log10 of the two-sided family-wise p, for data (scans, voxels) in the order of `design.rows`.
 
     `data` may be a memory map; `weights` are inverse variances. With `tfce_mask`, the 3D mask whose voxels the data
-    are, p is that of the TFCE score of t, or of the root of F. A voxel with NaN is tested on its other scans, if enough
-    are left.
+    are, p is that of the TFCE score of t, or of the root of F. With `incomplete`, a voxel with NaN is tested on its
+    other scans, if enough are left.
     """
     if data.ndim != 2 or len(data) != len(design.rows) or permutations < 1:
         raise InputError(f"The test needs one row for each of {len(design.rows)} subjects, and at least 1 permutation.")
     model = linear_model(design, weights)
-    parts = incomplete_parts(data, design, None if weights is None else np.asarray(weights))
+    parts = incomplete_parts(data, design, None if weights is None else np.asarray(weights)) if incomplete else []
     (effect, statistic), observed = _fit(model, parts, data)
     batch = max(1, MOST_VALUES_HELD // max(model.probes.size, 0 if tfce_mask is None else data.shape[1]))
     draws = _draws(model, permutations, seed, batch)

@@ -1,6 +1,7 @@
 """A scan's lesions: reading the user's masks, and reporting what was given or found."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +16,11 @@ from bids_qmri.imaging.warp import transform_points
 from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.quality.measures import Lesions
-from bids_qmri.quality.segmentation import lesion_notes
+from bids_qmri.quality.segmentation import NOTABLE_LESION_ML, lesion_notes
 from bids_qmri.report import figures
 
 LEAST_SHARE_IN_BRAIN = 0.8  # of a mask's volume
 LARGEST_MASK_ML = 700.0  # more than a hemisphere
-LEAST_SHOWN_ML = 0.1
-SHOWN_LESIONS = 3
 
 
 def _volume_ml(fractions: Image) -> float:
@@ -61,15 +60,14 @@ def _centres(lesion: Image) -> np.ndarray:
 
 def _figure(row: figures.Row, segmentation: Segmentation, centres: np.ndarray, given: bool) -> Figure:
     upright = figures.View.of_brain(segmentation.warp)
-    cuts = transform_points(np.linalg.inv(upright.axes), centres[:SHOWN_LESIONS])
-    views = [figures.View(upright.axes, upright.box, each) for each in cuts]
+    view = replace(upright, cuts=transform_points(np.linalg.inv(upright.axes), centres[0]))
     origin = (
         "They are those of your mask, and should lie on the lesions."
         if given
         else "This is no diagnosis: the search was tested on simulated lesions only."
     )
-    caption = f"Cuts through the largest lesions. {origin}"
-    return Figure("lesions", "Lesions", caption, lambda: figures.slices_of_views(row, views))
+    caption = f"One cut of each row passes through the largest lesion. {origin}"
+    return Figure("lesions", "Lesions", caption, lambda: figures.slices([row], view))
 
 
 def note_lesions(segmentation: Segmentation, row: figures.Row, mask_ml: float | None, findings: Findings) -> None:
@@ -88,6 +86,6 @@ def note_lesions(segmentation: Segmentation, row: figures.Row, mask_ml: float | 
             f"Only {volume:.1f} of the lesion mask's {mask_ml:.1f} ml lie in the brain. It is placed by its header, so "
             "check that it was drawn on a scan of this session, and not in a template's space."
         )
-    if len(centres) and volume > LEAST_SHOWN_ML:
-        outlined = figures.Row(row.title, row.image, window=row.window, outlines={"lesion": segmentation.lesion})
+    if len(centres) and (given or volume > NOTABLE_LESION_ML):
+        outlined = replace(row, outlines={"lesion": segmentation.lesion})
         findings.figures.append(_figure(outlined, segmentation, centres, given))

@@ -12,6 +12,7 @@ from statsmodels.stats.oneway import anova_oneway
 from bids_qmri.errors import InputError
 from bids_qmri.parallel import thread_limit
 from bids_qmri.stats.design import build_design
+from bids_qmri.stats.incomplete import subjects_with_values
 from bids_qmri.stats.permutation import permutation_test
 from bids_qmri.stats.quiqi import quiqi_weights
 from bids_qmri.stats.reliability import reliability
@@ -172,3 +173,39 @@ def test_reliability_of_shrout_and_fleiss_example():
     assert (found.icc, found.within_sd**2) == pytest.approx((0.17, 6.26), abs=0.005)
     assert found.cv_percent == pytest.approx(100 * np.sqrt(6.264) / np.mean(ratings), rel=1e-3)
     assert reliability([[1.0], [2.0]]) is None
+
+
+@pytest.mark.parametrize(
+    ("visits", "model", "test", "variance_groups"),
+    [(1, "group + age", "group", "none"), (1, "group", "group", "auto"), (3, "group * months", "group:months", "auto")],
+)
+def test_a_voxel_that_some_lack_is_tested_on_the_others(visits, model, test, variance_groups):
+    table = study([7, 9], visits, missed=0.2)
+    design = design_of(table, model, test, variance_groups)
+    data = np.repeat(table.y.to_numpy()[list(design.rows), None], 3, axis=1)
+    subjects = table.participant_id.to_numpy()[list(design.rows)]
+    data[subjects == "sub-02", 1] = np.nan
+    data[subjects < "sub-05", 2] = np.nan
+    result = permutation_test(data, design, None, 99, incomplete=True)
+    expected = [fit(each, model, test, variance_groups) for each in (table, table[table.participant_id != "sub-02"])]
+    np.testing.assert_allclose(np.transpose([result.effect[:2], result.t[:2]]), expected, rtol=1e-4)
+    assert np.isfinite(result.logp).tolist() == [True, True, False]
+    assert subjects_with_values(data, design)[1] == design.subject_count - 1
+
+
+@pytest.mark.parametrize("variance_groups", ["none", "auto"])
+def test_incomplete_voxels_keep_the_family_wise_error(variance_groups):
+    design = design_of(study([8, 8]), "group", "group", variance_groups)
+    found = []
+    for seed in range(120):
+        data = np.random.default_rng(seed).normal(size=(16, 24))
+        data[[0, 1, 9], :12] = np.nan
+        found.append(permutation_test(data, design, None, 99, seed, incomplete=True).logp.max() > -np.log10(0.205))
+    assert 0.11 < np.mean(found) < 0.29
+
+
+def test_tfce_spans_a_lesion():
+    design = design_of(study([8, 8]), "group", "group")
+    data = np.random.default_rng(0).normal(size=(16, 64)) + 2 * np.sign(design.tested)
+    data[3, 20:40] = np.nan
+    assert permutation_test(data, design, None, 49, 0, np.ones((4, 4, 4), bool), incomplete=True).logp.min() > 1.3

@@ -104,6 +104,39 @@ def test_changed_maps_are_noticed_and_a_constant_stays_constant(copy, tmp_path, 
     )
 
 
+def test_regions_are_alike_in_native_and_template_space(demo):
+    out = demo / "derivatives"
+    native, warped = (
+        {(row["name"], row["hemisphere"], row["tissue"]): row for row in reversed(table(out / path))}
+        for path in ("sub-01/anat/sub-01_atlas-DK_regions.tsv", "group/regions.tsv")
+    )
+    assert 0.6 < float(native["superiorfrontal", "L", "GM"]["R1map"]) < 0.7  # grey matter's 0.61, with partial volume
+    for key in (("putamen", "R", "all"), ("superiorfrontal", "L", "GM")):
+        for column, tolerance in (("volume_ml", 0.15), ("R1map", 0.05)):
+            assert float(warped[key][column]) == pytest.approx(float(native[key][column]), rel=tolerance)
+    assert sidecar(out, "atlas-DK_regions")["R1map"]["Units"] == "1/s"
+    assert sidecar(out, "qc")["Lesions"]["VolumeML"] < 1
+
+
+def test_a_new_lesion_mask_is_noticed_and_kept_out_of_the_tissues(copy):
+    raw, out = copy
+    white = nib.load(out / "sub-01/anat/sub-01_label-WM_probseg.nii.gz")
+    deepest = np.unravel_index(ndimage.gaussian_filter(white.get_fdata(), 3).argmax(), white.shape)
+    mask = np.linalg.norm(np.moveaxis(np.indices(white.shape), 0, -1) - deepest, axis=-1) < 4
+    save(raw / "sub-01/anat/sub-01_label-lesion_roi", mask, white.affine)
+    assert run(raw, out, "participant", "--participant-label", "01", "--skip-bids-validation") == 0
+    assert run(raw, out, "group", *COARSE) == 0
+    assert (load(out, "dseg")[mask] == 7).all()
+    assert (load(out, "label-GM_probseg") + load(out, "label-WM_probseg"))[mask].max() < 0.01
+    lesions = sidecar(out, "qc")["Lesions"]
+    assert lesions == {"Source": "mask", "VolumeML": pytest.approx(mask.sum() * 0.027), "Count": 1}
+    assert float(table(out / "group/qc.tsv")[0]["lesion_ml"]) == pytest.approx(lesions["VolumeML"], rel=1e-3)
+    (frequency,) = out.glob("tpl-*/anat/*label-lesion_desc-mean_probseg.nii.gz")
+    assert nib.load(frequency).get_fdata().max() == pytest.approx(0.5)
+    assert np.isnan(load(out, f"{SPACE}_desc-WMsmooth_R1map")[load(out, f"{SPACE}_label-lesion_probseg") > 0.9]).any()
+    assert "Where lesions are frequent" in (out / "group.html").read_text()
+
+
 def test_group_segments_maps_only_results_and_new_maps_withdraw_the_old_warped_ones(copy):
     raw, out = copy
     one = ("--participant-label", "01")

@@ -26,12 +26,12 @@ LEAST_INTERIOR_FRACTION = 0.85
 FLAGS = {
     "not_found": "No corpus callosum was found on the midline, so nothing was measured.",
     "threshold_lowered": "The callosum was too short or in pieces at the first threshold, which was lowered.",
-    "fragmented": "The callosum is in pieces, so parts may be missing, or other white matter counted. Check its outline.",
+    "fragmented": "The callosum is in pieces: parts may be missing, or other tissue counted. Check its outline.",
     "too_short": "The callosum is shorter than --callosum-min-length, so its partitions may be misplaced.",
     "truncated": "The callosum reaches the edge of the image or of the searched region.",
     "implausible_size": "The callosum's area or thickness is implausible for an adult. Check its outline.",
-    "not_detached": "Something lies along the callosum, such as a vessel or the fornix, and could not be cut off without "
-    "harming the body. Area and thickness are too large there.",
+    "not_detached": "Something lies along the callosum, such as a vessel or the fornix, and could not be cut off "
+    "without harming the body. Area and thickness are too large there.",
     "appendage": "A thin strand, such as a vessel, stands out from the callosum and was counted. Check its outline.",
     "faint": "The white matter fraction inside the callosum is well below 1, which lowers area and thickness.",
     "slices_dropped": "Slices beside the midline were left out, since their callosum is unlike the midline's.",

@@ -25,6 +25,7 @@ from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.register import can_register, register_rigid
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.warp import write_warp
+from bids_qmri.parallel import map_threads
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.group.steps import note_registration
@@ -65,7 +66,8 @@ class Member:
         return f"sub-{self.scan.entities['sub']}"
 
     def read_tissues(self) -> dict[str, Image]:
-        return {name: read_volume(self.scan.tissues[name].path) for name in TISSUES}
+        images = map_threads(read_volume, [self.scan.tissues[name].path for name in TISSUES])
+        return dict(zip(TISSUES, images, strict=True))
 
     def read_lesion(self, grid: Grid) -> Image | None:
         """The fractions of lesion on the tissues' grid, if there is any."""

@@ -49,7 +49,9 @@ def region_tests(
     known = np.isfinite(means)
     effect = statistic = logp = np.full(len(indices), np.nan)
     with suppress(NothingToTest):
-        effect, statistic, logp = permutation_test(means, design, weights, settings.permutations, settings.random_seed)
+        effect, statistic, logp = permutation_test(
+            means, design, weights, settings.permutations, settings.random_seed, incomplete=True
+        )
     return [
         {
             "tissue": tissue,

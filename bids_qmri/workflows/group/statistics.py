@@ -155,7 +155,9 @@ class _Test:
             data = _read_masked(paths, mask, file)
             weights = self.weigh(data, tissue, name)
             tfce_mask = mask if settings.tfce else None
-            result = permutation_test(data, design, weights, settings.permutations, settings.random_seed, tfce_mask)
+            result = permutation_test(
+                data, design, weights, settings.permutations, settings.random_seed, tfce_mask, incomplete=True
+            )
             strongest = np.lexsort(np.nan_to_num([abs(result.t), result.logp]))[-1]
             at_peak = np.array(data[:, strongest])
             subjects = subjects_with_values(data, design)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from bids_qmri.aliases import moved_names
 from bids_qmri.anatomy.normalise import describe_registration
 from bids_qmri.anatomy.segment import DOUBTFUL_DICE, LESION, dice, volumes_ml
-from bids_qmri.anatomy.smoothing import majority_masks, tissue_weighted_smooth, tspoon_smooth, without_wild_values
+from bids_qmri.anatomy.smoothing import WithinTissue, majority_masks, without_wild_values
 from bids_qmri.anatomy.study_template import normalise_tissues
 from bids_qmri.anatomy.template import DEFAULT_SPACE, Template
 from bids_qmri.arrays import FloatArray, Mask
@@ -26,9 +27,10 @@ from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.resample import resample, sample
 from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
+from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
-from bids_qmri.quality.tissues import class_medians
+from bids_qmri.quality.tissues import class_voxels, medians, values_at
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.atlases import WHOLE_REGION, Atlas, load_atlases, region_rows
 from bids_qmri.workflows.group.inputs import Member, lesions_known, stored_registration
@@ -60,6 +62,14 @@ class Space:
             return read_warp(*member.transforms)
         return normalise_tissues(member.read_sound_tissues(), self.template, self.registration)
 
+    def prior(self, tissue: str) -> Image | None:
+        """The template's prior of a tissue on the output grid, if it has one."""
+        prior = self.template.priors.get(tissue)
+        if prior is None:
+            return None
+        margin = prior.grid.cropped(tuple(slice(-1, count + 1) for count in prior.grid.shape))
+        return resample(Image(np.pad(prior.data, 1), margin.affine), self.grid, fill=None)  # much faster than fill=0
+
     def path(self, out: Path, member: Member, suffix: str, **entities: str) -> Path:
         """Where one of a member's images in this space lies."""
         return Writer(out, member.scan.entities).path(suffix, space=self.template.name, **entities)
@@ -84,43 +94,13 @@ def _source_sidecar(stored: Stored, name: str) -> dict[str, Any]:
     )
 
 
-def _write_tissues(
-    member: Member,
-    warped: Mapping[str, Image],
-    modulated: Mapping[str, Image],
-    sidecar: Mapping[str, str],
-    space: Space,
-    writer: Writer,
-    fwhm: tuple[float, ...],
-) -> dict[str, Image]:
-    """Write each tissue warped, modulated and smoothed. Returns the smoothed ones."""
-    smoothed = {tissue: smooth(image, np.array(fwhm)) for tissue, image in modulated.items()}
-    for tissue in warped:
-        own = {**sidecar, "Sources": [member.scan.tissues[tissue].uri], "Units": "fraction"}
-        for desc, words, image in (
-            ({}, "warped", warped[tissue]),
-            ({"desc": "mod"}, "warped and modulated, so that its volume is kept", modulated[tissue]),
-            ({"desc": "modsmooth"}, f"warped, modulated and smoothed by {fwhm} mm", smoothed[tissue]),
-        ):
-            described = own | {"Description": f"{tissue} fraction, {words}"}
-            writer.image(image, "probseg", described, space=space.template.name, label=tissue, **desc)
-    return smoothed
-
-
-def _check_warp(white: Image, prior: Image | None, imaged: Mask, jacobian: FloatArray, findings: Findings) -> None:
+def _check_overlap(white: Image, prior: Image | None, judged: Mask, findings: Findings) -> None:
+    """`judged` marks every second voxel along each axis."""
     if prior:
-        findings.measures.normalised_dice = overlap = dice(white.data > 0.5, (prior.data > 0.5) & imaged)
+        own, expected = (each.data[::2, ::2, ::2] > 0.5 for each in (white, prior))
+        findings.measures.normalised_dice = overlap = dice(own, expected & judged)
         if overlap < DOUBTFUL_DICE:
             findings.warn(f"Warped white matter matches the template poorly (Dice {overlap:.2f}).")
-    findings.measures.least_jacobian = least = float(jacobian.min())
-    if least <= 0:
-        findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
-
-
-def _note_medians(name: str, native: Image, tissues: Mapping[str, Image], findings: Findings) -> None:
-    if not native.grid.matches(tissues["GM"].grid):
-        findings.warn(f"{name} is not on the grid of the tissue classes, and was placed by its header.")
-    findings.measures.medians |= class_medians({name: resample(native, tissues["GM"].grid)}, tissues)
 
 
 def _route(member: Member, space: Space) -> dict[str, str]:
@@ -135,67 +115,159 @@ def _route(member: Member, space: Space) -> dict[str, str]:
     return route
 
 
+@dataclass(frozen=True)
+class _Warped:
+    """One of a member's classes on the output grid: as it is, modulated, and modulated and smoothed."""
+
+    fraction: Image
+    weight: Image
+    smoothed: Image
+
+
+@dataclass(frozen=True)
+class _MapResult:
+    """A warped map without its wild values, its medians in the subject's own space, and any warnings."""
+
+    tamed: Image
+    medians: dict[str, float]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Journey:
+    """A member's way into template space. Its methods read, compute and write one image each, side by side."""
+
+    member: Member
+    space: Space
+    settings: Settings
+    root: Path
+    points: FloatArray  # where each output voxel lies in the subject
+    jacobian: FloatArray  # zero where the warp folds
+
+    def write(self, image: Image, suffix: str, sidecar: Mapping[str, Any], **entities: str) -> None:
+        writer = Writer(self.root, self.member.scan.entities)
+        writer.image(image, suffix, sidecar, space=self.space.template.name, **entities)
+        writer.flush()
+
+    def write_class(self, image: Image, name: str, words: str, **entities: str) -> None:
+        source = self.member.scan.classes[name].uri
+        sidecar = {"Sources": [source], "Units": "fraction", "Description": f"{name} fraction, {words}"}
+        self.write(image, "probseg", _route(self.member, self.space) | sidecar, label=name, **entities)
+
+    def warp_tissue(self, name: str, native: Image) -> _Warped:
+        fraction = Image(sample(native, self.points, fill=0), self.space.grid.affine)
+        weight = fraction.with_data(fraction.data * self.jacobian)
+        smoothed = smooth(weight, np.array(self.settings.fwhm))
+        self.write_class(fraction, name, "warped")
+        self.write_class(weight, name, "warped and modulated, so that its volume is kept", desc="mod")
+        self.write_class(smoothed, name, f"warped, modulated and smoothed by {self.settings.fwhm} mm", desc="modsmooth")
+        return _Warped(fraction, weight, smoothed)
+
+    def warp_lesion(self, native: Image | None) -> FloatArray:
+        grid = self.space.grid
+        lesion = sample(native, self.points, fill=0) if native else np.zeros(grid.shape, np.float32)
+        if self.member.scan.lesion:
+            self.write_class(Image(lesion, grid.affine), LESION, "warped")
+        return lesion
+
+    def warp_map(self, name: str, tissues: "_Tissues") -> _MapResult:
+        stored = self.member.scan.maps[name]
+        native = read_volume(stored.path)
+        warnings = []
+        if not native.grid.matches(tissues.native_grid):
+            warnings.append(f"{name} is not on the grid of the tissue classes, and was placed by its header.")
+        found = medians(values_at({name: resample(native, tissues.native_grid)}, tissues.native_voxels))[name]
+        warped = Image(sample(native, self.points), self.space.grid.affine)
+        del native
+        sidecar = _source_sidecar(stored, name) | _route(self.member, self.space)
+        self.write(warped, name, sidecar)
+        tamed, wild = without_wild_values(warped, tissues.brain)
+        sidecar |= {
+            "Smoothing": "T-SPOON" if self.settings.tspoon else "tissue-weighted",
+            "SmoothingFWHM": self.settings.fwhm,
+            "WildVoxelsLeftOut": wild,
+            "SkullStripped": True,
+        }
+        unknown = np.flatnonzero(~(np.isfinite(tamed.data) & tissues.sound))
+        values = tamed.data.copy()
+        values.ravel()[unknown] = 0
+        for tissue, smoother in tissues.smoothers.items():
+            sources = {"Sources": [stored.uri, self.member.scan.tissues[tissue].uri]}
+            self.write(
+                warped.with_data(smoother.smooth(values, unknown)), name, sidecar | sources, desc=f"{tissue}smooth"
+            )
+        return _MapResult(tamed, found, warnings)
+
+
+@dataclass(frozen=True)
+class _Tissues:
+    """What a member's maps need of the tissue classes. All but the first two lie on the output grid."""
+
+    native_grid: Grid
+    native_voxels: dict[str, np.ndarray]  # of each class, for the medians
+    brain: FloatArray  # the weight of grey and white matter
+    sound: Mask  # clear of lesions
+    smoothers: dict[str, WithinTissue]
+    region_weights: dict[str, Image]
+
+
+def _warp_classes(journey: _Journey, findings: Findings) -> _Tissues:
+    member, space, settings = journey.member, journey.space, journey.settings
+    tissues = member.read_tissues()
+    native_grid = tissues["GM"].grid
+    native_lesion = member.read_lesion(native_grid)
+    classes = tissues | ({LESION: native_lesion} if native_lesion else {})
+    findings.measures.volumes_ml = volumes_ml(classes)
+    if lesions_known(member.scan):
+        findings.measures.volumes_ml.setdefault(LESION, 0.0)
+    warped = dict(zip(tissues, map_threads(lambda each: journey.warp_tissue(*each), tissues.items()), strict=True))
+    lesion = journey.warp_lesion(native_lesion)
+    sound = lesion < LEAST_LESION
+    priors = {name: space.prior(name) for name in SMOOTHED_TISSUES}
+    imaged = np.isfinite(sample(tissues["WM"], journey.points[::2, ::2, ::2], order=0)) & sound[::2, ::2, ::2]
+    _check_overlap(warped["WM"].fraction, priors["WM"], imaged, findings)
+    fwhm = np.array(settings.fwhm)
+    own_masks = majority_masks({name: each.smoothed for name, each in warped.items()}) if settings.tspoon else {}
+
+    def smoother(name: str) -> WithinTissue:
+        if settings.tspoon:
+            return WithinTissue(own_masks[name], fwhm)
+        return WithinTissue(warped[name].weight.with_data(warped[name].weight.data * sound), fwhm, priors[name])
+
+    in_brain = sum((each.fraction.data for each in warped.values()), lesion) > 0.5
+    weights = {name: warped[name].weight for name in SMOOTHED_TISSUES}
+    shares = ({LESION: lesion} if native_lesion else {}) | {WHOLE_REGION: in_brain.astype(np.float32)}
+    return _Tissues(
+        native_grid=native_grid,
+        native_voxels=class_voxels(classes),
+        brain=weights["GM"].data + weights["WM"].data,
+        sound=sound,
+        smoothers=dict(zip(SMOOTHED_TISSUES, map_threads(smoother, SMOOTHED_TISSUES), strict=True)),
+        region_weights=weights
+        | {name: Image(each * journey.jacobian, space.grid.affine) for name, each in shares.items()},
+    )
+
+
 def _normalise(member: Member, space: Space, settings: Settings, writer: Writer, findings: Findings) -> None:
     scan, template, grid = member.scan, space.template, space.grid
-    route = _route(member, space)
-    fwhm = np.array(settings.fwhm)
-    tissues = member.read_tissues()
     warp = space.own_warp(member)
     if not space.has_warp_of(member):
         write_warp(warp, *transform_paths(writer.root, scan.entities, template.name))
     if space.template.name != DEFAULT_SPACE:
         note_registration(space.registration, findings)
-    points = warp.subject_points(grid)
     jacobian = warp.jacobian(grid).data
-    priors = {name: resample(template.priors[name], grid, fill=0) for name in template.priors.keys() & SMOOTHED_TISSUES}
-
-    fractions = {tissue: Image(sample(image, points, fill=0), grid.affine) for tissue, image in tissues.items()}
-    weights = {tissue: image.with_data(image.data * jacobian.clip(0)) for tissue, image in fractions.items()}
-    smoothed = _write_tissues(member, fractions, weights, route, space, writer, settings.fwhm)
-    native_lesion = member.read_lesion(tissues["GM"].grid)
-    classes = tissues | ({LESION: native_lesion} if native_lesion else {})
-    lesion = sample(native_lesion, points, fill=0) if native_lesion else np.zeros(grid.shape, np.float32)
-    if scan.lesion:
-        described = {"Description": "Lesion fraction, warped", "Sources": [scan.lesion.uri], "Units": "fraction"}
-        writer.image(Image(lesion, grid.affine), "probseg", route | described, space=template.name, label=LESION)
-    sound = lesion < LEAST_LESION
-    imaged = np.isfinite(sample(tissues["WM"], points, order=0))
-    _check_warp(fractions["WM"], priors.get("WM"), imaged & sound, jacobian, findings)
-    in_brain = fractions["GM"].data + fractions["WM"].data + fractions["CSF"].data + lesion > 0.5
-    del fractions  # the writer lets go of them once they are written
-
-    own_masks = majority_masks(smoothed) if settings.tspoon else {}
-    brain = weights["GM"].data + weights["WM"].data
-    tamed = {}
-    for name, stored in scan.maps.items():
-        native = read_volume(stored.path)
-        _note_medians(name, native, classes, findings)
-        sidecar = _source_sidecar(stored, name) | route
-        warped = Image(sample(native, points), grid.affine)
-        writer.image(warped, name, sidecar, space=template.name)
-        tamed[name], wild = without_wild_values(warped, brain)
-        method = {
-            "Smoothing": "T-SPOON" if settings.tspoon else "tissue-weighted",
-            "SmoothingFWHM": settings.fwhm,
-            "WildVoxelsLeftOut": wild,
-        }
-        healthy = warped.with_data(np.where(sound, tamed[name].data, np.nan)) if native_lesion else tamed[name]
-        for tissue in SMOOTHED_TISSUES:
-            if settings.tspoon:
-                result = tspoon_smooth(healthy, own_masks[tissue], fwhm)
-            else:
-                result = tissue_weighted_smooth(healthy, weights[tissue], fwhm, priors.get(tissue))
-            sources = {"Sources": [stored.uri, scan.tissues[tissue].uri], "SkullStripped": True}
-            writer.image(result, name, sidecar | method | sources, space=template.name, desc=f"{tissue}smooth")
-        writer.flush()
-
-    findings.measures.volumes_ml = volumes_ml(classes)
-    if lesions_known(scan):
-        findings.measures.volumes_ml.setdefault(LESION, 0.0)
-    measured = {tissue: weights[tissue] for tissue in SMOOTHED_TISSUES}
-    for name, share in ((LESION, lesion), (WHOLE_REGION, in_brain)):
-        measured[name] = Image(share * jacobian.clip(0), grid.affine)
-    findings.measures.regions = [row for atlas in space.atlases for row in region_rows(atlas, tamed, measured)]
+    findings.measures.least_jacobian = least = float(jacobian.min())
+    if least <= 0:
+        findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
+    journey = _Journey(member, space, settings, writer.root, warp.subject_points(grid), jacobian.clip(0))
+    tissues = _warp_classes(journey, findings)
+    results = dict(zip(scan.maps, map_threads(partial(journey.warp_map, tissues=tissues), scan.maps), strict=True))
+    findings.warn(*(warning for each in results.values() for warning in each.warnings))
+    findings.measures.medians = {name: each.medians for name, each in results.items()}
+    tamed = {name: each.tamed for name, each in results.items()}
+    findings.measures.regions = [
+        row for atlas in space.atlases for row in region_rows(atlas, tamed, tissues.region_weights)
+    ]
     findings.ran(GroupStep.NORMALISATION, space=template.name, resolution=settings.output_resolution)
     if scan.maps:
         widths = " x ".join(f"{width:g}" for width in settings.fwhm)

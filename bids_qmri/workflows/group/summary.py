@@ -1,5 +1,6 @@
 """The group's masks, mean maps, tables and their figures."""
 
+from bids_qmri.quality.segmentation import NOTABLE_LESION_ML
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -127,7 +128,7 @@ def _write_lesion_frequency(
         "Sources": [f"bids::{path.relative_to(out)}" for path in paths],
     }
     writer.image(frequency, "probseg", sidecar, label=LESION, desc="mean")
-    if frequency.data.max() * len(known) > 0.5:
+    if frequency.data.any() and max(each.quality["VolumesML"][LESION] for each in known) > NOTABLE_LESION_ML:
         caption = (
             f"The share of {len(known)} scans with a lesion in each place, in cuts spread over all lesions. "
             "Found lesions are no diagnosis."

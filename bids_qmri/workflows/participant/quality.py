@@ -10,7 +10,7 @@ from bids_qmri.imaging.resample import sample
 from bids_qmri.imaging.warp import transform_points
 from bids_qmri.quality.fields import coverage_notes
 from bids_qmri.quality.findings import Findings
-from bids_qmri.quality.tissues import medians, tissue_notes, tissue_values, with_lesions
+from bids_qmri.quality.tissues import medians, plausible_medians, tissue_notes, tissue_values
 from bids_qmri.quality.values import failed_share, failure_notes, median_notes, pd_notes
 from bids_qmri.workflows.participant.results import MapSet
 
@@ -46,10 +46,11 @@ def assess(result: MapSet, tesla: float | None, findings: Findings) -> dict[str,
     findings.warn(*failure_notes(measures.failed_voxel_share, region), *pd_notes(measures.pd_error))
     if segmentation is None:
         return {}
-    values = tissue_values(result.maps, segmentation.probabilities)
-    measures.medians = medians(with_lesions(values, result.maps, segmentation.lesion))
+    values = tissue_values(result.maps, segmentation.classes)
+    measures.medians = medians(values)
     if not segmentation.infant:
         findings.warn(*tissue_notes(measures.medians, tesla))
+        measures.plausible_medians = {name: each for name, each in plausible_medians(tesla).items() if name in values}
     if result.own_r2star:
         measures.motion_degradation_index = _motion_indices(result, segmentation)
-    return values
+    return {name: {tissue: each[tissue] for tissue in ("GM", "WM")} for name, each in values.items()}

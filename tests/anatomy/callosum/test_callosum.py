@@ -212,3 +212,16 @@ def test_affine_formats_agree(tmp_path):
         (tmp_path / "bad.mat").write_text(text)
         with pytest.raises(InputError, match="no affine"):
             read_affine(tmp_path / "bad.mat")
+
+
+@pytest.mark.parametrize("fornix", [None, "tangent"])
+def test_a_vessel_on_top_does_not_cost_the_body(fornix):
+    callosum = measure(ARCH.image(fornix=fornix, vessel="above"))
+    assert callosum.summary["area_mm2"] == pytest.approx(ARCH.area, rel=0.03)
+    assert callosum.summary["pieces"] == 1
+
+
+def test_warnings_say_what_was_found():
+    assert measure(ARCH.image(vessel="front")).flags == ["appendage"]
+    small = measure(ARCH.image().moved(np.diag([1, 0.65, 0.65, 1])), min_length=30)
+    assert any("a part was missed" in warning for warning in small.warnings)
