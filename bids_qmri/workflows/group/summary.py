@@ -1,6 +1,5 @@
 """The group's masks, mean maps, tables and their figures."""
 
-from bids_qmri.quality.segmentation import NOTABLE_LESION_ML
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ from bids_qmri.imaging.running_mean import running_mean
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step, track
 from bids_qmri.quality.findings import Figure, Findings
+from bids_qmri.quality.segmentation import NOTABLE_LESION_ML
 from bids_qmri.report import figures, group_figures
 from bids_qmri.report.columns import write_described_table
 from bids_qmri.report.pages import TableRow, add_table
