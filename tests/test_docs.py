@@ -13,8 +13,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_the_options_page_is_current():
-    assert runpy.run_path(ROOT / "docs/generate_options.py")["page"]() == (ROOT / "docs/options.md").read_text()
+@pytest.mark.parametrize("name", ["options", "columns"])
+def test_generated_pages_are_current(name):
+    assert runpy.run_path(ROOT / f"docs/generate_{name}.py")["page"]() == (ROOT / f"docs/{name}.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

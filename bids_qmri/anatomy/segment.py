@@ -35,6 +35,7 @@ NO_BRAIN_DICE, DOUBTFUL_DICE = 0.62, 0.74
 HOPELESS_DICE = 0.5  # up to which no better warp would help
 MOST_BARE_WHITE_MATTER = 0.06
 INFLATIONS = 2
+FULL_BRAIN_COVERAGE = 0.97
 PLAUSIBLE_LITRES = (0.7, 1.8)
 PLAUSIBLE_GREY_PER_WHITE = (0.9, 2.8)  # sound adult heads give 1.2 to 1.5, and children more
 
@@ -134,7 +135,7 @@ def _checked(result: Segmentation) -> Segmentation:
             f"{result.bare_white_matter:.0%} of the upper brain's surface is white matter, so cortex may be cut off. "
             "Look at the outlines."
         )
-    if result.brain_coverage < 0.97:
+    if result.brain_coverage < FULL_BRAIN_COVERAGE:
         warnings.append(f"The images cover {result.brain_coverage:.0%} of the brain, so tissue volumes are too small.")
     elif not result.infant and not PLAUSIBLE_LITRES[0] < litres < PLAUSIBLE_LITRES[1]:
         warnings.append(

@@ -26,6 +26,7 @@ DARK = 0.5  # of the bright cells' power; 64 channels lift the air to a third of
 MOST_ZEROS, MASKED_ZEROS = 0.3, 0.9  # shares of a cell, up to which it is used and from which it is masked
 AIR_VOLUMES = 8  # the last ones of a long series, in which ghosts have faded
 GHOSTED = 4.0  # times the power of clean air, up to which air with ghosts is still known as air
+FADING = 1.2  # the air's power in the first volume over that in the last, from which it holds copies of the tissue
 LARGEST_TREND = 2.0  # standard errors between a cell's first and last volumes
 LARGEST_STRUCTURE = 1.5  # a cell's variance in space over that between its volumes
 LEAST_AIR_CELLS, LEAST_AIR_SHARE = 5, 0.01
@@ -38,7 +39,8 @@ FILTERED_RATIO = 6.0  # of the tissue's least variance over the air's, from whic
 AGREEING = 0.1  # the air is the more precise, so residuals within this share of it are overruled
 LARGEST_GAIN = 9.0  # of variance over the air's: a g-factor of 3
 QUIET_QUANTILE = 0.1
-HARMLESS_SNR = 300.0  # at which 64 channels lift the late echoes by about 0.2 %
+MANY_CHANNELS = 64
+HARMLESS_SNR = 300.0  # at which so many channels lift the late echoes by about 0.2 %
 
 
 class Unmeasured(StrEnum):
@@ -47,6 +49,7 @@ class Unmeasured(StrEnum):
     ABSENT = "the images hold no air"
     MASKED = "the air is masked"
     FILTERED = "the air is filtered"
+    GHOSTS = "ghosts or ringing fill the air"
 
 
 @dataclass(frozen=True)
@@ -162,11 +165,10 @@ def _measure_air(cells: _Cells) -> _Air | Unmeasured:
     if len(levels) < needed:
         if masked.sum() >= needed:
             return Unmeasured.MASKED
-        return (
-            Unmeasured.FILTERED
-            if cells.corners_below(DARK / 10 * float(np.quantile(whole, 0.9)))
-            else Unmeasured.ABSENT
-        )
+        if not cells.corners_below(DARK / 10 * float(np.quantile(whole, 0.9))):
+            return Unmeasured.ABSENT
+        first, last = (np.median((cells.values[dark, :, echo] ** 2).mean(1)) for echo in (0, -1))
+        return Unmeasured.GHOSTS if first > FADING * last else Unmeasured.FILTERED
     # The quietest group of cells, taken wide enough that choosing them does not lower their mean.
     width = 0.02 + 3 * math.sqrt(np.median(variance / levels**2) / power[0].size)
     quiet = levels <= np.quantile(levels, QUIET_QUANTILE)
@@ -287,3 +289,10 @@ def could_matter(stack: Image, echo_times: Sequence[float]) -> bool:
     """Whether echoes are noisy enough for the floor of even many channels to bias their decay."""
     scatter = _residual_variance(_Cells.of(stack), echo_times, None)
     return scatter is not None and bool(typical_signal(stack) < HARMLESS_SNR * math.sqrt(np.nanmedian(scatter.data)))
+
+
+def air_is_harmless(stack: Image) -> bool:
+    """Whether even the darkest air, ghosts and all, is too low to bias the decay. The floor cannot lie above it."""
+    cells = _Cells.of(stack)
+    darkest = cells.scale * math.sqrt(np.quantile(cells.power(last=1), QUIET_QUANTILE))
+    return bool(darkest * HARMLESS_SNR < NoiseFloor(1.0, MANY_CHANNELS).level * typical_signal(stack))

@@ -58,6 +58,7 @@ class Lesions:
 class Measures:
     """docs/methods.md explains each. Dictionaries are by scan, map or tissue."""
 
+    tesla: float | None = stored_as("MagneticFieldStrength", default=None)
     transmit_map_read_as: str | None = stored_as("TransmitMapReadAs", default=None)
     transmit_median_percent: float | None = stored_as("TransmitMedianPercent", default=None)
     clipped_share: dict[str, float] = stored_as("ClippedShare", default_factory=dict)

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Image
-from bids_qmri.mapping.noise import NoiseFloor, Unmeasured, could_matter, floor_at_level, measure_floors, typical_signal
+from bids_qmri.mapping.noise import (
+    NoiseFloor,
+    Unmeasured,
+    air_is_harmless,
+    could_matter,
+    floor_at_level,
+    measure_floors,
+    typical_signal,
+)
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,8 @@ def find_floors(
     if not isinstance(measured, Unmeasured):
         return FoundFloors(measured, f"measured in the air: {_described(measured[0])}")
     how = f"it could not be measured, as {measured}"
-    if measured is Unmeasured.ABSENT or not any(map(could_matter, stacks, echo_times)):
+    bounded = measured is Unmeasured.GHOSTS and all(map(air_is_harmless, stacks))
+    if measured is Unmeasured.ABSENT or bounded or not any(map(could_matter, stacks, echo_times)):
         return FoundFloors((), how)
     note = (
         f"The noise floor could not be measured, as {measured}, so it stays in the images. If their channels were "

@@ -1,16 +1,16 @@
 """A job's stored quality measures as the report's rows: each with its expected range, and what to do outside it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from bids_qmri.anatomy.segment import DOUBTFUL_DICE, PLAUSIBLE_LITRES
+from bids_qmri.anatomy.segment import DOUBTFUL_DICE, FULL_BRAIN_COVERAGE, PLAUSIBLE_LITRES
 from bids_qmri.dataset.derivatives import UNITS
 from bids_qmri.mapping.agreement import DISTURBED_SHARE
 from bids_qmri.quality.alignment import DOUBTFUL_AGREEMENT, LARGE_SHIFT_MM, LARGE_TURN_DEGREES
 from bids_qmri.quality.fields import USUAL_MEDIAN
-from bids_qmri.quality.segmentation import LEAST_CONTRAST, PLAUSIBLE_THICKNESS_MM
+from bids_qmri.quality.segmentation import LEAST_CONTRAST, NOTABLE_LESION_ML, PLAUSIBLE_THICKNESS_MM
 from bids_qmri.quality.values import LARGEST_FAILED_SHARE, LARGEST_PD_ERROR
 from bids_qmri.quality.voxels import NOTABLE_CLIPPING
 
@@ -28,7 +28,11 @@ class QualityRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Expectation:
-    """The range of a stored measure. `part` picks one number from each of its entries; `words` replace the range."""
+    """The range of a stored measure, which holds for the jobs to which it `applies`.
+
+    `part` picks one number from each of its entries, `judged` gives the one that must lie in the range if that is not
+    each of them, and `words` are shown in place of the range.
+    """
 
     key: str
     title: str
@@ -37,14 +41,21 @@ class Expectation:
     high: float = math.inf
     part: str = ""
     words: str = ""
+    judged: Callable[[Any], float] | None = None
+    applies: Callable[[Quality], bool] = lambda _: True
 
     def row(self, quality: Quality) -> QualityRow:
         value = quality[self.key]
         if self.part:
             value = {name: each[self.part] for name, each in value.items()}
-        numbers = value.values() if isinstance(value, Mapping) else [value]
-        outside = any(_is_outside(number, self.low, self.high) for number in numbers)
+        tested = self.judged(value) if self.judged else value
+        numbers = tested.values() if isinstance(tested, Mapping) else [tested]
+        outside = self.applies(quality) and any(_is_outside(number, self.low, self.high) for number in numbers)
         return QualityRow(self.title, shown(value), self.words or _range(self.low, self.high), self.remedy, outside)
+
+
+def _is_adult(quality: Quality) -> bool:
+    return not quality.get("InfantContrast")
 
 
 EXPECTATIONS = (
@@ -52,7 +63,24 @@ EXPECTATIONS = (
         "VolumesML",
         "Volumes (ml)",
         "Look at the tissue outlines.",
+        *PLAUSIBLE_LITRES,
+        judged=lambda volumes: sum(each for name, each in volumes.items() if name != "CSF") / 1000,
+        applies=_is_adult,
         words="{:g} to {:g} litres of GM and WM in adults".format(*PLAUSIBLE_LITRES),
+    ),
+    Expectation(
+        "Lesions",
+        "Lesions",
+        "Look at their outlines, and overrule them with --lesion-mask or --no-lesion-detection if they are wrong.",
+        high=NOTABLE_LESION_ML,
+        judged=lambda lesions: lesions["VolumeML"],
+        words=f"at most {NOTABLE_LESION_ML:g} ml in a healthy brain",
+    ),
+    Expectation(
+        "BrainCoverage",
+        "Share of the brain in the field of view",
+        "Do not compare this subject's tissue volumes with those of others.",
+        low=FULL_BRAIN_COVERAGE,
     ),
     Expectation(
         "TemplateDice",
@@ -64,12 +92,16 @@ EXPECTATIONS = (
         "GreyWhiteContrast",
         "White less grey matter, over their mean",
         "Look at the tissue outlines, and check that the image has the weighting that its name says.",
+        low=LEAST_CONTRAST["T1w"],
+        applies=lambda quality: _is_adult(quality) and quality["SegmentedFrom"][0] in LEAST_CONTRAST,
         words=f"over {LEAST_CONTRAST['T1w']:g} in an adult's T1w, R1 or MTsat",
     ),
     Expectation(
         "CortexThicknessMM",
         "Rough thickness of the cortex (mm)",
         "Look at the tissue outlines, since one tissue may have swallowed the other.",
+        *PLAUSIBLE_THICKNESS_MM,
+        applies=_is_adult,
         words="{:g} to {:g} in adults".format(*PLAUSIBLE_THICKNESS_MM),
     ),
     Expectation(
@@ -78,6 +110,7 @@ EXPECTATIONS = (
         "Check the field map's FlipAngle and unit, since R1 goes with the square of this figure.",
         low=100 * USUAL_MEDIAN[0],
         high=100 * USUAL_MEDIAN[1],
+        applies=lambda quality: quality.get("MagneticFieldStrength", 3) <= 3,
         words=f"{100 * USUAL_MEDIAN[0]:g} to {100 * USUAL_MEDIAN[1]:g} up to 3 T; often less at 7 T",
     ),
     Expectation(

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,11 +12,12 @@ import numpy as np
 from bids_qmri import __version__
 from bids_qmri.dataset.plain import Sidecar
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path, beside, write_json, write_table
+from bids_qmri.files import atomic_path, beside, read_json, write_json, write_table
 from bids_qmri.imaging import stimulate
 from bids_qmri.imaging.formats import header_repetition_time, read_series
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import write_image
+from bids_qmri.report.columns import describe_columns
 from bids_qmri.settings.declare import as_record
 from bids_qmri.settings.series import InputSettings, MaskedSettings, TimedSettings
 from bids_qmri.timeseries.volumes import parse_volumes
@@ -148,5 +150,16 @@ class Outputs:
             partial.write_bytes(png)
 
     def table(self, columns: dict[str, Any], path: Path) -> None:
+        """A TSV, with a sidecar on its columns unless another file's sidecar has that name."""
         self._claim(path)
         write_table((dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)), path)
+        sidecar = beside(path, ".json")
+        if not sidecar.exists() or _describes_columns(sidecar):
+            write_json(describe_columns("series", columns), sidecar)
+
+
+def _describes_columns(sidecar: Path) -> bool:
+    with suppress(InputError):
+        content = read_json(sidecar)
+        return content == describe_columns("series", content)
+    return False

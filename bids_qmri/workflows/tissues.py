@@ -232,7 +232,8 @@ def _figures(row: figures.Row, segmentation: Segmentation) -> list[Figure]:
         template = default_template()
         warped = segmentation.warp.to_template(row.image, template.brain.grid)
         edges = {"brain": template.brain, "WM": template.priors["WM"]}
-        return figures.slices([replace(row, image=warped, outlines=edges)], figures.View.of_brain())
+        itself = figures.Row("Template", template.t1w, outlines=edges)
+        return figures.slices([replace(row, image=warped, outlines=edges, against=itself)], figures.View.of_brain())
 
     return [
         Figure(
@@ -244,7 +245,7 @@ def _figures(row: figures.Row, segmentation: Segmentation) -> list[Figure]:
         Figure(
             "template",
             "Alignment to the template",
-            f"The subject warped to {DEFAULT_SPACE}, under the template's outlines.",
+            f"The subject warped to {DEFAULT_SPACE}, in turn with that template, and under its outlines.",
             in_template,
         ),
     ]

@@ -48,6 +48,8 @@ def test_quality_figures_are_marked_only_outside_their_ranges(pd_error, shift, m
         "at least 0.35",
     ]
     assert [row.outside for row in rows] == [pd_error > 0.05] * 3 + [False] * 2
+    small = {"VolumesML": {"GM": 250.0, "WM": 170.0, "CSF": 400.0}}
+    assert [quality_rows(small | {"InfantContrast": infant})[0].outside for infant in (False, True)] == [True, False]
     assert all(row.remedy.endswith(".") for row in rows)
 
 

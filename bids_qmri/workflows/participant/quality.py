@@ -31,6 +31,7 @@ def assess(result: MapSet, tesla: float | None, findings: Findings) -> dict[str,
     """Add the measures to the findings. Returns the values in each tissue, if there are tissue classes."""
     segmentation = result.segmentation
     measures = findings.measures
+    measures.tesla = tesla
     region = "brain" if segmentation else "object"
     if segmentation:
         inside = segmentation.probabilities["GM"].data + segmentation.probabilities["WM"].data > 0.5
