@@ -207,6 +207,7 @@ def _segment_with(
     fractions, lesion = _classes(region, warp, head, template, options)
     interior = region.volume(region.distance < -INTERIOR_MM)
     parts, brain = clean_up(fractions, interior, region.mask.data, float(grid.voxel_size.mean()), options.cleanup)
+    del fractions  # the whole-grid images below need its memory
     bare = _bare_share(parts, region.mask.grid, warp)
     if lesion is not None:
         parts[WM] = (parts[WM] - lesion).clip(0)

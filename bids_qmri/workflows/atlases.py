@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from bids_qmri.anatomy.atlas import ATLAS_NAME, ATLAS_PATH, embedded_labels
 from bids_qmri.anatomy.segment import LESION
 from bids_qmri.anatomy.template import DEFAULT_SPACE
+from bids_qmri.dataset.labels import NAME_HEADINGS
 from bids_qmri.dataset.records import file_digest
 from bids_qmri.errors import InputError
 from bids_qmri.files import beside
@@ -26,7 +27,7 @@ from bids_qmri.tables import cell_numbers, is_missing, read_table
 log = logging.getLogger(__name__)
 MOST_REGIONS = 20_000
 WHOLE_WITHIN = 0.01  # how far a stored label may lie from a whole number
-NAME_HEADINGS = ("name", "label", "region", "label_name", "region_name", "abbreviation")  # the first one found counts
+
 WHOLE_REGION = "all"  # in the column tissue, for values without tissue weights
 SIDE = "hemisphere"
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bids_qmri.dataset.derivatives import Writer
-from bids_qmri.dataset.jobs import MapJob
+from bids_qmri.dataset.jobs import Job, MapJob, Mp2rageJob
 from bids_qmri.parallel import alongside
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant import outputs
+from bids_qmri.workflows.participant import mp2rage_outputs, outputs
 from bids_qmri.workflows.participant.memory import is_frugal
+from bids_qmri.workflows.participant.mp2rage import Mp2rageMaps
 from bids_qmri.workflows.participant.results import MapSet
 
 
@@ -22,6 +23,14 @@ def _keep_only_pictures(result: MapSet) -> None:
 
 
 @contextmanager
+def _flushing(job: Job, writer: Writer, settings: Settings) -> Iterator[None]:
+    if is_frugal(job, settings):
+        writer.flush()  # their memory is needed for segmenting
+    with alongside(writer.flush):
+        yield
+
+
+@contextmanager
 def writing_fitted(
     job: MapJob, writer: Writer, settings: Settings, findings: Findings, result: MapSet
 ) -> Iterator[None]:
@@ -30,7 +39,20 @@ def writing_fitted(
     outputs.write_signals_and_fields(writer, job, result, settings, findings)
     outputs.write_maps(writer, result, outputs.map_sidecars(job, final, settings, findings), settings.smooths_noise)
     _keep_only_pictures(result)
-    if is_frugal(job, settings):
-        writer.flush()  # their memory is needed for segmenting
-    with alongside(writer.flush):
+    with _flushing(job, writer, settings):
+        yield
+
+
+@contextmanager
+def writing_mp2rage(
+    job: Mp2rageJob, writer: Writer, settings: Settings, findings: Findings, made: Mp2rageMaps
+) -> Iterator[None]:
+    """During the block, write all of an MP2RAGE's images."""
+    mp2rage_outputs.write_companions(writer, job, made, findings)
+    outputs.write_maps(writer, made.result, mp2rage_outputs.map_sidecars(job, made, settings, findings), denoised=False)
+    _keep_only_pictures(made.result)
+    made.result.s0.clear()
+    made.uniform = made.uniform.thumbnail()
+    made.denoised = made.denoised.thumbnail()
+    with _flushing(job, writer, settings):
         yield

@@ -12,12 +12,12 @@ from bids_qmri.progress import step
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.report import figures
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.participant import mp2rage_outputs, outputs
+from bids_qmri.workflows.participant import outputs
 from bids_qmri.workflows.participant.anatomy import finish_anatomy, segment_t1w
-from bids_qmri.workflows.participant.early_outputs import writing_fitted
+from bids_qmri.workflows.participant.early_outputs import writing_fitted, writing_mp2rage
 from bids_qmri.workflows.participant.figures import map_figures, uniform_figure
 from bids_qmri.workflows.participant.maps import create_maps
-from bids_qmri.workflows.participant.mp2rage import create_mp2rage_maps
+from bids_qmri.workflows.participant.mp2rage import fit_mp2rage, segment_r1
 from bids_qmri.workflows.participant.quality import assess
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.participant.runs import combine_runs
@@ -62,11 +62,12 @@ def _collection(job: MapJob, out: Path, settings: Settings, writer: Writer, find
 
 @run_job.register
 def _mp2rage(job: Mp2rageJob, out: Path, settings: Settings, writer: Writer, findings: Findings) -> None:
-    made = create_mp2rage_maps(job, settings, findings)
-    mp2rage_outputs.write_companions(writer, job, made, findings)
-    findings.figures.append(uniform_figure(made.uniform, made.denoised, made.result))
-    sidecars = mp2rage_outputs.map_sidecars(job, made, settings, findings)
-    _finish_maps(job, made.result, sidecars, writer, settings, findings)
+    made = fit_mp2rage(job, settings, findings)
+    result = made.result
+    with writing_mp2rage(job, writer, settings, findings, made):
+        result.segmentation = segment_r1(job, result.maps | {"R1map": made.without_gaps}, made.head, settings, findings)
+    findings.figures.append(uniform_figure(made.uniform, made.denoised, result))
+    _finish_maps(job, result, {}, writer, settings, findings)
 
 
 @run_job.register

@@ -40,15 +40,20 @@ BULK_R1 = (0.3, 20.0)  # 1/s; what most of an object can have, from water to a d
 LARGEST_R2STAR = 300.0  # 1/s; beyond it a fit is noise, by which no echo is to be scaled
 
 
-@dataclass(frozen=True)
+@dataclass
 class Mp2rageMaps:
-    """The maps, both uniform images from 0 to 4095, and the level below which the denoised one goes dark."""
+    """The maps, both uniform images from 0 to 4095, and the level below which the denoised one goes dark.
+
+    `without_gaps` is R1 with the nearest value in place of NaN, and `head` the second inversion, for segmenting.
+    """
 
     result: MapSet
     uniform: Image
     denoised: Image
     dark_level: float
     noise_source: str
+    without_gaps: Image
+    head: Pyramid
 
 
 @dataclass(frozen=True)
@@ -140,8 +145,8 @@ def add_t1(result: MapSet) -> None:
     result.errors = {"R1map": result.errors["R1map"], "T1map": error} | result.errors
 
 
-def _fit(job: Mp2rageJob, settings: Settings, findings: Findings) -> tuple[Mp2rageMaps, Image, Pyramid]:
-    """The maps without T1 and tissue classes; R1 without gaps, to be segmented; and the second inversion."""
+def fit_mp2rage(job: Mp2rageJob, settings: Settings, findings: Findings) -> Mp2rageMaps:
+    """Every step up to the maps; `segment_r1` follows."""
     measured = _measure(job, settings, findings)
     pair, head, result = measured.pair, measured.head, measured.result
     lookup = r1_lookup(job.scans.sequence, settings.inversion_efficiency)
@@ -165,12 +170,5 @@ def _fit(job: Mp2rageJob, settings: Settings, findings: Findings) -> tuple[Mp2ra
     findings.ran(Step.MP2RAGE, source=source, efficiency=settings.inversion_efficiency)
     findings.ran(Step.MP2RAGE_ERRORS, source=measured.noise_source)
     findings.ran(Step.MP2RAGE_DENOISED)
-    return Mp2rageMaps(result, uniform, denoised, level, measured.noise_source), fit.nearest, head
-
-
-def create_mp2rage_maps(job: Mp2rageJob, settings: Settings, findings: Findings) -> Mp2rageMaps:
-    """Run every step that the job's plan calls for."""
-    made, without_gaps, head = _fit(job, settings, findings)
-    made.result.segmentation = segment_r1(job, made.result.maps | {"R1map": without_gaps}, head, settings, findings)
-    add_t1(made.result)
-    return made
+    add_t1(result)
+    return Mp2rageMaps(result, uniform, denoised, level, measured.noise_source, fit.nearest, head)
