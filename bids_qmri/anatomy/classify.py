@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import expit
@@ -16,13 +17,14 @@ from bids_qmri.imaging.smooth import weighted_smooth
 from bids_qmri.imaging.smooth_field import SplineField
 from bids_qmri.imaging.warp import Warp, transform_points
 from bids_qmri.models.tissue_mixture import GM, OTHER, PALLIDUM, WM, TissueMixture
-from bids_qmri.parallel import map_chunks
+from bids_qmri.parallel import map_chunks, map_threads
 
 REGION_MM = 7.0  # beyond the template's brain
 FIT_VOXELS = 100_000
 LOW_DISCREPANCY = 1.2207440846 ** -np.arange(1.0, 4)  # spreads a sample evenly over three dimensions
 FIT_ROUNDS = 24
 MRF_SWEEPS = 3
+SETTLED = 0.03  # a voxel whose fractions together change less in a sweep is left out of the next
 VOXELS_PER_CHUNK = 1 << 14
 KNOTS_PER_FWHM = 1.5
 IRON_FWHM_MM = 2.0
@@ -166,16 +168,27 @@ def classify(region: Region, mixture: TissueMixture, values: np.ndarray, mrf: fl
     closeness = (1 / size / (2 / size).sum()).astype(np.float32)
     coupling = 5 * mrf / size.mean()  # larger voxels resemble their neighbours less
 
-    def update(start: int, stop: int, coupled: bool) -> np.ndarray:
-        here = where[start:stop]
+    def update(voxels: np.ndarray, coupled: bool, start: int, stop: int) -> np.ndarray:
+        chosen = voxels[start:stop]
+        here = where[chosen]
         neighbours = None
         if coupled:
             pairs = (fractions.take(here - step, 0) + fractions.take(here + step, 0) for step in padded.strides)
             neighbours = np.add.reduce([weight * pair for weight, pair in zip(closeness, pairs, strict=True)]).T
-        posterior = mixture.posterior(values[:, start:stop], region.log_priors[:, start:stop], neighbours, coupling)
+        posterior = mixture.posterior(values.take(chosen, 1), region.log_priors.take(chosen, 1), neighbours, coupling)
         return posterior.T @ mixture.tissues
 
+    def store(voxels: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Returns those of the voxels that have changed."""
+        change = abs(new - fractions.take(where[voxels], 0)) @ np.ones(4, np.float32)
+        fractions[where[voxels]] = new
+        return voxels[change > SETTLED]
+
+    unsettled = np.arange(len(where))
     for sweep in range(1 + MRF_SWEEPS if mrf else 1):
-        parts = map_chunks(lambda start, stop: update(start, stop, sweep > 0), len(where), VOXELS_PER_CHUNK)  # noqa: B023
-        fractions[where] = np.concatenate(parts)
+        parts = map_chunks(partial(update, unsettled, sweep > 0), len(unsettled), VOXELS_PER_CHUNK)
+        chunks = np.split(unsettled, range(VOXELS_PER_CHUNK, len(unsettled), VOXELS_PER_CHUNK))
+        changed = map_threads(lambda pair: store(*pair), zip(chunks, parts, strict=False))
+        if sweep and changed:
+            unsettled = np.concatenate(changed)
     return fractions.reshape(*padded.shape, 4)[1:-1, 1:-1, 1:-1]

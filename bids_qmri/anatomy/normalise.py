@@ -23,7 +23,7 @@ from bids_qmri.imaging.warp import Warp, compose, transform_points
 LEAST_EXTENT_MM = 50
 TYPICAL_SCALE = 0.92  # MNI152 is larger than most brains
 # The coarse levels move only the interior, for large ventricles: blurred, the scalp would mislead the brain's surface.
-INTERIOR_SCHEDULE, SCHEDULE = ((8.0, 10), (4.0, 8)), ((4.0, 6), (2.0, 16))
+INTERIOR_SCHEDULE, SCHEDULE = ((8.0, 10), (4.0, 8)), ((4.0, 6), (3.0, 6), (2.0, 9))
 INTERIOR_MM = 20.0
 INFLATION_MM = 5.0
 UPPER_BRAIN_MM = 10.0  # MNI height above which all of the surface is cortex

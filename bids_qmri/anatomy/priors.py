@@ -99,3 +99,10 @@ def lesion_expectation(template: Template) -> Expectation:
     clear = np.clip(1 - atlas.structure_share(nuclei, grid, NUCLEUS_FWHM_MM) / NEAR_NUCLEUS, 0, 1) * ~beneath
     by_ventricles = ndimage.distance_transform_edt(~_lateral_ventricles(fluid, distance)) < to_grey
     return Expectation(white.with_data(white.data * clear), white.with_data(by_ventricles * clear))
+
+
+def prepare_priors(template: Template, lesions: bool) -> None:
+    """Make the priors ahead of their use, as while the brain is being searched for."""
+    class_priors(template)
+    if lesions:
+        lesion_expectation(template)

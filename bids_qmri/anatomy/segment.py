@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bids_qmri.anatomy.infant import (
 )
 from bids_qmri.anatomy.lesions import find_lesions
 from bids_qmri.anatomy.normalise import UPPER_BRAIN_MM, NoBrainError, inflated, normalise, upper_surface
+from bids_qmri.anatomy.priors import prepare_priors
 from bids_qmri.anatomy.template import TISSUES, WORKING_VOXEL_MM, Template, default_template
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.errors import InputError
@@ -25,6 +27,7 @@ from bids_qmri.imaging.morphology import dilate, erode
 from bids_qmri.imaging.resample import coarsen, resample, sample
 from bids_qmri.imaging.warp import Warp, transform_points, volume_change
 from bids_qmri.models.tissue_mixture import CSF, GM, OTHER, WM
+from bids_qmri.parallel import alongside
 
 LESION = "lesion"
 LABELS = {"GM": 1, "WM": 2, "CSF": 3, LESION: 7}  # those of BIDS
@@ -251,8 +254,9 @@ def _warp_and_segment(
 ) -> Segmentation:
     """The segmentation under a warp that ignores lesions, widened where it cuts off cortex."""
     template = default_template()
-    guide = _guide(channels[0], options.lesion)
-    affine = find_brain(guide, template) if affine is None else affine
+    with alongside(partial(prepare_priors, template, lesions=bool(options.lesion_maps))):
+        guide = _guide(channels[0], options.lesion)
+        affine = find_brain(guide, template) if affine is None else affine
     head = _Head(channels, is_infant(guide, affine, template), options.lesion)
     if head.infant:
         # There is no iron yet, and tracts that have not begun to myelinate would pass for lesions.

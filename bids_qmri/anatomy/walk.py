@@ -8,7 +8,7 @@ from bids_qmri.parallel import kernel
 
 OVER_RELAXATION = 1.7
 MOST_SWEEPS = 100
-SETTLED = 5e-3  # largest change of a probability in one sweep
+SETTLED = 0.015  # largest change of a probability in one sweep
 LEAST_RATE = 1e-4  # per mm squared, so that every walk ends
 
 

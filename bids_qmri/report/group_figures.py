@@ -17,6 +17,7 @@ from bids_qmri.stats.quiqi import Diagnostic
 from bids_qmri.stats.variables import SESSION, Variable
 
 COLUMNS = 5
+PANEL_BOX = (0.22, 0.95), (0.06, 0.76)  # left and right, bottom and top, as shares of a panel
 MOST_NAMED_ROWS = 40
 COLOUR_PERCENTILE = 99.9  # of the effect's size, at which its colours saturate
 LESION_CUTS = 6
@@ -28,20 +29,29 @@ def distributions(rows: Sequence[TableRow]) -> bytes:
     """One dot per scan for each measure, with outliers named."""
     columns = list(dict.fromkeys(column for row in rows for column in row.cells))
     picture = io.BytesIO()
-    places = np.linspace(0, 1, len(rows) + 2)[1:-1]
-    with canvas(1.7 * -(-len(columns) // COLUMNS), picture) as figure:
-        for axes, column in zip(panels(figure, len(columns), COLUMNS), columns, strict=True):
+    lines = -(-len(columns) // COLUMNS)
+    (left, right), (bottom, top) = PANEL_BOX
+    places = np.linspace(left, right, len(rows) + 2)[1:-1]
+    with canvas(1.7 * lines, picture) as figure:
+        # All panels share one set of axes without ticks, which is drawn ten times as fast.
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, COLUMNS), ylim=(0, lines))
+        axes.set_axis_off()
+        for number, column in enumerate(columns):
+            x, y = number % COLUMNS, lines - 1 - number // COLUMNS
             values = np.array([row.cells.get(column) for row in rows], float)
-            colours = [TISSUE_COLOURS["GM" if column in row.outliers else "WM"] for row in rows]
-            axes.scatter(places, values, 14, colours)
-            for row, place, value in zip(rows, places, values, strict=True):
+            axes.text(x + left, y + top + 0.1, column)
+            axes.plot(np.add(x, [left, left, right]), np.add(y, [top, bottom, bottom]), color="0.7", linewidth=0.8)
+            if not np.isfinite(values).any():
+                continue
+            low, high = np.nanmin(values), np.nanmax(values)
+            heights = y + np.interp(values, [low, high], [bottom + 0.05, top if high > low else bottom + 0.05])
+            for value, height in {low: np.nanmin(heights), high: np.nanmax(heights)}.items():
+                axes.text(x + left - 0.02, height, f"{value:.4g}", size=7, ha="right", va="center")
+            axes.plot(x + places, heights, "o", markersize=3.5, color=TISSUE_COLOURS["WM"])
+            for row, place, height in zip(rows, x + places, heights, strict=True):
                 if column in row.outliers:
-                    axes.annotate(
-                        row.name, (place, value), (3, 0), textcoords="offset points", size=7, color=TISSUE_COLOURS["GM"]
-                    )
-            axes.set(title=column, xticks=[], xlim=(0, 1))
-            axes.tick_params(labelsize=7)
-            axes.yaxis.get_major_formatter().set_useOffset(False)
+                    axes.plot(place, height, "o", markersize=3.5, color=TISSUE_COLOURS["GM"])
+                    axes.text(place + 0.02, height, row.name, size=7, color=TISSUE_COLOURS["GM"])
     return picture.getvalue()
 
 

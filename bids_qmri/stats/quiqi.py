@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, special
 
 from bids_qmri.arrays import FloatArray
 from bids_qmri.errors import InputError
@@ -112,5 +112,5 @@ def quiqi_diagnostic(
     coefficients, _, rank, _ = np.linalg.lstsq(terms, observed)
     fitted = terms @ coefficients
     r_squared = float(fitted.var() / observed.var())
-    p_value = float(stats.beta.sf(r_squared, (rank - 1) / 2, (len(data) - rank) / 2))
+    p_value = float(special.betainc((len(data) - rank) / 2, (rank - 1) / 2, np.clip(1 - r_squared, 0, 1)))
     return Diagnostic(observed, fitted, r_squared, p_value)

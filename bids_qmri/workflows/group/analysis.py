@@ -49,7 +49,7 @@ Result = TypeVar("Result")
 SUMMARY = "summary"
 # Peak memory of one scan's steps, as measured.
 SEGMENTATION_MB = 1500
-NORMALISATION_MB, BYTES_PER_OUTPUT_VOXEL = 500, 160
+NORMALISATION_MB, BYTES_PER_OUTPUT_VOXEL = 500, 180
 
 
 @dataclass

@@ -23,9 +23,10 @@ from bids_qmri.errors import InputError
 from bids_qmri.execution.staging import publish_unless_finished
 from bids_qmri.files import beside, read_json
 from bids_qmri.imaging.image import Grid, Image
-from bids_qmri.imaging.nifti import read_volume
-from bids_qmri.imaging.resample import resample, sample
+from bids_qmri.imaging.nifti import read_grid, read_volume
+from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import smooth
+from bids_qmri.imaging.stencil import Stencil
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
 from bids_qmri.parallel import map_threads
 from bids_qmri.progress import step
@@ -141,7 +142,7 @@ class _Journey:
     space: Space
     settings: Settings
     root: Path
-    points: FloatArray  # where each output voxel lies in the subject
+    stencil: Stencil  # where each output voxel lies in the subject
     jacobian: FloatArray  # zero where the warp folds
 
     def write(self, image: Image, suffix: str, sidecar: Mapping[str, Any], **entities: str) -> None:
@@ -155,7 +156,7 @@ class _Journey:
         self.write(image, "probseg", _route(self.member, self.space) | sidecar, label=name, **entities)
 
     def warp_tissue(self, name: str, native: Image) -> _Warped:
-        fraction = Image(sample(native, self.points, fill=0), self.space.grid.affine)
+        fraction = Image(self.stencil.sample(native, fill=0), self.space.grid.affine)
         weight = fraction.with_data(fraction.data * self.jacobian)
         smoothed = smooth(weight, np.array(self.settings.fwhm))
         self.write_class(fraction, name, "warped")
@@ -165,7 +166,7 @@ class _Journey:
 
     def warp_lesion(self, native: Image | None) -> FloatArray:
         grid = self.space.grid
-        lesion = sample(native, self.points, fill=0) if native else np.zeros(grid.shape, np.float32)
+        lesion = self.stencil.sample(native, fill=0) if native else np.zeros(grid.shape, np.float32)
         if self.member.scan.lesion:
             self.write_class(Image(lesion, grid.affine), LESION, "warped")
         return lesion
@@ -177,7 +178,7 @@ class _Journey:
         if not native.grid.matches(tissues.native_grid):
             warnings.append(f"{name} is not on the grid of the tissue classes, and was placed by its header.")
         found = medians(values_at({name: resample(native, tissues.native_grid)}, tissues.native_voxels))[name]
-        warped = Image(sample(native, self.points), self.space.grid.affine)
+        warped = Image(self.stencil.sample(native), self.space.grid.affine)
         del native
         sidecar = _source_sidecar(stored, name) | _route(self.member, self.space)
         self.write(warped, name, sidecar)
@@ -224,7 +225,7 @@ def _warp_classes(journey: _Journey, findings: Findings) -> _Tissues:
     lesion = journey.warp_lesion(native_lesion)
     sound = lesion < LEAST_LESION
     priors = {name: space.prior(name) for name in SMOOTHED_TISSUES}
-    imaged = np.isfinite(sample(tissues["WM"], journey.points[::2, ::2, ::2], order=0)) & sound[::2, ::2, ::2]
+    imaged = (journey.stencil.inside & sound)[::2, ::2, ::2]
     _check_overlap(warped["WM"].fraction, priors["WM"], imaged, findings)
     fwhm = np.array(settings.fwhm)
     own_masks = majority_masks({name: each.smoothed for name, each in warped.items()}) if settings.tspoon else {}
@@ -259,7 +260,8 @@ def _normalise(member: Member, space: Space, settings: Settings, writer: Writer,
     findings.measures.least_jacobian = least = float(jacobian.min())
     if least <= 0:
         findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
-    journey = _Journey(member, space, settings, writer.root, warp.subject_points(grid), jacobian.clip(0))
+    stencil = Stencil(read_grid(scan.tissues["GM"].path), warp.subject_points(grid))
+    journey = _Journey(member, space, settings, writer.root, stencil, jacobian.clip(0))
     tissues = _warp_classes(journey, findings)
     results = dict(zip(scan.maps, map_threads(partial(journey.warp_map, tissues=tissues), scan.maps), strict=True))
     findings.warn(*(warning for each in results.values() for warning in each.warnings))
