@@ -183,6 +183,7 @@ def _search(scene: _Scene, grey: Mask) -> tuple[Mask, Mask]:
         lean = (2 * expit(odds) - 1) * trust / EVIDENCE_REACH_MM**2
         found = walk.wins(lesion_rate + lean.clip(0), healthy_rate * (1 - trust) + (-lean).clip(0))
         lesion = _convincing(found, scene)
+    lesion &= dilate(lesion & ~scene.lining, scene.steps(LINING_MM))  # or it would creep along the ventricles
     return lesion, unlike & ~lesion
 
 
@@ -194,7 +195,9 @@ def _fractions(scene: _Scene, lesion: Mask, healthy: Mask) -> Image:
     enclosed = fill_holes(lesion) & ~lesion & (departure.data < -CLEAR_SDS)  # such as a bleed within its oedema
     blurred = smooth(departure.with_data(departure.data * lesion), DENOISING_FWHM_MM).data
     middle = ndimage.maximum_filter(blurred, 1 + 2 * scene.steps(1.5))
-    share = (departure.data / np.maximum(middle, PEAK_SDS) - 0.5) * SHARPENING + 0.5
+    # White matter's own faint patches beside a lesion are judged by this brain's lesions, and not by themselves.
+    typical = np.clip(np.percentile(departure.data[lesion], 80), PEAK_SDS, 2 * PEAK_SDS)
+    share = (departure.data / np.maximum(middle, np.float32(typical)) - 0.5) * SHARPENING + 0.5
     share[erode(lesion | enclosed, scene.steps(3.0)) | enclosed] = 1
     return departure.with_data(
         share.clip(0, 1) * (dilate(lesion | enclosed) & (~healthy & ~scene.fluid & scene.inside)[box])
