@@ -3,7 +3,7 @@ BIN := .venv/bin
 DEMO_OUT ?= demo-output
 IMAGE ?= bids_qmri:latest
 
-.PHONY: demo demo-lowest test lint constraints image test-image boutiques
+.PHONY: demo demo-lowest test test-heads lint constraints image test-image boutiques
 
 demo: .venv/installed
 	$(BIN)/bids_qmri demo $(DEMO_OUT)
@@ -16,7 +16,11 @@ demo-lowest:
 	.venv-lowest/bin/bids_qmri demo .venv-lowest/demo-output $(DEMO_FLAGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not whole_head"
+
+# The slower tests, which take whole heads through both levels and run the manual's examples.
+test-heads: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m whole_head
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from bids_qmri.dataset.sidecars import REMEDY, Volume
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.compact import interleaved, read_compact
 from bids_qmri.imaging.image import Image
-from bids_qmri.imaging.nifti import load_header, placement_warning, read_grid, read_image
+from bids_qmri.imaging.nifti import placement_warning, read_grid, read_image, shared_header
 from bids_qmri.imaging.resample import resample
 from bids_qmri.mapping.noise import NoiseFloor
 from bids_qmri.parallel import map_chunks, map_threads
@@ -27,7 +27,7 @@ def check_headers(volumes: Sequence[Volume]) -> list[str]:
     warnings: list[str] = []
     for volume in (each for each in dict.fromkeys(volumes) if each.index == 0):
         path = volume.file.path
-        count = (*load_header(path).shape[3:4], 1)[0]
+        count = (*shared_header(path).shape[3:4], 1)[0]
         if count != volume.count:
             raise InputError(
                 f"{volume.file} holds {count} volume(s), but its sidecar describes {volume.count}. List one EchoTime "

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from bids_qmri.imaging.image import Grid
-from bids_qmri.imaging.nifti import load_header, read_grid, read_stored_into
+from bids_qmri.imaging.nifti import read_grid, read_stored_into, shared_header
 from bids_qmri.parallel import kernel, map_chunks, map_threads
 
 TILE = 32  # voxels in a cache line
@@ -35,7 +35,7 @@ def _interleave(source: np.ndarray, stack: np.ndarray, start: int, stop: int) ->
 
 def is_compact(path: Path) -> bool:
     """Whether a file holds one volume of unscaled 16-bit integers."""
-    image = load_header(path)
+    image = shared_header(path)
     plain = isinstance(image, nib.Nifti1Image) and (image.dataobj.slope, image.dataobj.inter) == (1, 0)  # type: ignore[attr-defined]
     return plain and len(image.shape) == 3 and image.get_data_dtype() in (np.int16, np.uint16)
 

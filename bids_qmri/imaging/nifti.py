@@ -1,5 +1,6 @@
 """Reading and writing NIfTI. Analyze and the other formats that nibabel knows are read too."""
 
+import functools
 import logging
 import math
 import zlib
@@ -23,6 +24,7 @@ TILE = 8  # rows that are transposed together
 PLANES_PER_WRITE = 32  # the floats of two cache lines
 READ_BYTES = 1 << 20
 LEAST_TO_TILE = 1 << 20  # voxels; NumPy transposes smaller images fast enough
+KEPT_HEADERS = 256
 MAX_VALUES = 1 << 32
 MAX_GZIP_RATIO = 1100  # deflate cannot shrink anything more than 1032-fold
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metre and micron
@@ -72,6 +74,20 @@ def load_header(path: Path) -> Any:
     return image
 
 
+@functools.lru_cache(maxsize=KEPT_HEADERS)
+def _header_as_of(path: Path, stamp: tuple[int, ...]) -> Any:
+    return load_header(path)
+
+
+def shared_header(path: Path) -> Any:
+    """As `load_header`, but parsed once while the file stays the same. The caller must not change it."""
+    if not path.name.endswith((".nii", ".nii.gz")):
+        return load_header(path)
+    require_file(path)
+    status = path.stat()
+    return _header_as_of(path, (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
 def _affine(image: Any, path: Path) -> np.ndarray:
     """The sform, else the qform, in mm."""
     affine = np.array(image.affine, float)
@@ -84,13 +100,13 @@ def _affine(image: Any, path: Path) -> np.ndarray:
 
 def read_grid(path: Path) -> Grid:
     """Where an image lies, from its header alone."""
-    image = load_header(path)
+    image = shared_header(path)
     return Grid((*map(int, image.shape), 1, 1)[:3], _affine(image, path))
 
 
 def placement_warning(path: Path) -> str | None:
     """What is doubtful about where the header places the image, if anything."""
-    image = load_header(path)
+    image = shared_header(path)
     if not isinstance(image, nib.Nifti1Pair):
         return None
     with _naming_damage(path):
@@ -126,7 +142,7 @@ def _relaid(source: np.ndarray, dtype: DTypeLike) -> np.ndarray:
 
 def read_stored_into(path: Path, out: np.ndarray) -> np.dtype:
     """Fill a C-ordered array with the bytes of a NIfTI file's voxels, and return their type."""
-    proxy = load_header(path).dataobj
+    proxy = shared_header(path).dataobj
     with _naming_damage(path), igzip.open(path) if path.suffix == ".gz" else path.open("rb") as stream:
         stream.seek(proxy.offset)
         target = out.reshape(-1).view(np.uint8).data
@@ -140,7 +156,7 @@ def read_stored_into(path: Path, out: np.ndarray) -> np.dtype:
 
 def read_image(path: Path) -> Image:
     """Read a 3D or 4D image as C-ordered float32, with its scale slope applied. A 2D image becomes one slice."""
-    image = load_header(path)
+    image = shared_header(path)
     shape = (*image.shape, 1, 1)[:3] + tuple(count for count in image.shape[3:4] if count > 1)
     with _naming_damage(path):
         if isinstance(image, nib.Nifti1Image) and path.suffix == ".gz":

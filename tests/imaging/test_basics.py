@@ -85,3 +85,10 @@ def test_smoothing_agrees_with_scipy(image):
 def test_weighted_smoothing_keeps_a_constant_up_to_edges_and_holes(image):
     constant = np.where(image.data > 0.2, 3.0, np.nan)
     np.testing.assert_allclose(weighted_smooth(image.with_data(constant), image.data, 8).data, 3, rtol=1e-5)
+
+
+def test_a_header_is_read_again_when_its_file_is_replaced(tmp_path, oblique):
+    path = tmp_path / "image.nii"
+    for affine in (oblique, np.eye(4)):
+        write_image(Image(np.ones((3, 4, 5), "f4"), affine), path)
+        np.testing.assert_allclose(read_image(path).affine, affine, atol=1e-5)
