@@ -48,8 +48,8 @@ def panels(figure: Any, count: int, columns: int = 4) -> list[Any]:
     return plots
 
 
-def histograms(values: Mapping[str, Mapping[str, np.ndarray]]) -> bytes:
-    """Each map's values in grey and white matter, with the published means at 3 T."""
+def histograms(values: Mapping[str, Mapping[str, np.ndarray]], at_3t: bool = True) -> bytes:
+    """Each map's values in grey and white matter, with the published means if they are `at_3t`."""
     picture = io.BytesIO()
     with canvas(2.6, picture) as figure:
         for axes, (name, tissues) in zip(panels(figure, len(values), 5), values.items(), strict=True):
@@ -62,7 +62,7 @@ def histograms(values: Mapping[str, Mapping[str, np.ndarray]]) -> bytes:
                 axes.stairs(
                     counts / max(counts.max(), 1), edges, color=TISSUE_COLOURS[tissue], label=tissue, linewidth=1.4
                 )
-                if name in PUBLISHED_AT_3T:
+                if at_3t and name in PUBLISHED_AT_3T:
                     axes.axvline(
                         PUBLISHED_AT_3T[name][tissue], color=TISSUE_COLOURS[tissue], linestyle="--", linewidth=1
                     )

@@ -35,7 +35,7 @@ def uniform_figure(uniform: Image, denoised: Image, result: MapSet) -> Figure:
     return Figure("uniform", "Uniform images", caption, draw)
 
 
-def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) -> list[Figure]:
+def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]], at_3t: bool = True) -> list[Figure]:
     """The report's pictures of the maps, fields, alignment and errors."""
     head = result.head
     view = _view(result)
@@ -94,8 +94,8 @@ def map_figures(result: MapSet, values: Mapping[str, Mapping[str, np.ndarray]]) 
     )
     found = [Figure(name, title, caption, picture(name, rows)) for name, title, caption, rows in groups if rows]
     if values:
-        caption = (
-            "Voxels that are nine tenths one tissue. Dashed lines are published means at 3 T (Weiskopf et al. 2013)."
-        )
-        found.insert(1, Figure("histograms", "Tissue values", caption, lambda: plots.histograms(values)))
+        caption = "Voxels that are nine tenths one tissue."
+        if at_3t:
+            caption += " Dashed lines are published means of adults at 3 T (Weiskopf et al. 2013)."
+        found.insert(1, Figure("histograms", "Tissue values", caption, partial(plots.histograms, values, at_3t)))
     return found
