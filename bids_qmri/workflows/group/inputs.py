@@ -144,7 +144,8 @@ def _segment(scan: StoredScan, writer: Writer, settings: Settings, findings: Fin
 def _channels(scan: StoredScan, settings: Settings) -> dict[str, Stored]:
     available = scan.maps | scan.helpers
     names = choose_channels(available, settings.segment_from, scan.name)
-    return {name: available[name] for name in (*names, "S0map", "R2starmap") if name in available}
+    helpers = ["S0map"] if names == ["T1w"] else ["S0map", "R2starmap"]
+    return {name: available[name] for name in (*names, *helpers) if name in available}
 
 
 def stored_registration(scan: StoredScan) -> str | None:

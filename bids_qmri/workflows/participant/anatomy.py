@@ -26,8 +26,7 @@ from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.quality.steps import Correction
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.atlases import region_names
-from bids_qmri.workflows.participant.regions import atlas_details, native_atlases, write_regions
+from bids_qmri.workflows.participant.regions import atlas_details, check_atlases, write_regions
 from bids_qmri.workflows.participant.results import MapSet
 from bids_qmri.workflows.tissues import (
     lesion_mask_path,
@@ -52,9 +51,7 @@ def check_anatomy_inputs(job: Job, settings: Settings) -> None:
     for path in (user_mask_path(job.entities, settings), lesion_mask_path(job.entities, settings), *lesion_masks(job)):
         if path:
             read_grid(path)
-    for path in native_atlases(settings).values():
-        read_grid(path)
-        region_names(path)
+    check_atlases(settings)
 
 
 def anatomy_details(job: Job, settings: Settings) -> dict[str, Any]:

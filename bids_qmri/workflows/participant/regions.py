@@ -1,5 +1,6 @@
 """Atlases in a subject's own space, and each map's values in their regions."""
 
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from bids_qmri.anatomy.segment import LESION, Segmentation
 from bids_qmri.anatomy.smoothing import without_wild_values
 from bids_qmri.anatomy.template import DEFAULT_SPACE
 from bids_qmri.dataset.derivatives import Writer
+from bids_qmri.dataset.records import file_digest
 from bids_qmri.files import beside
 from bids_qmri.imaging.image import Image, bounding_box
 from bids_qmri.imaging.resample import sample
@@ -19,7 +21,15 @@ from bids_qmri.quality.anatomy_steps import AnatomyStep
 from bids_qmri.quality.findings import Findings
 from bids_qmri.report.columns import write_described_table
 from bids_qmri.settings.app import Settings
-from bids_qmri.workflows.atlases import WHOLE_REGION, Atlas, atlas_paths, load_atlas, read_labels, region_rows
+from bids_qmri.workflows.atlases import (
+    WHOLE_REGION,
+    Atlas,
+    atlas_paths,
+    load_atlas,
+    read_labels,
+    region_names,
+    region_rows,
+)
 from bids_qmri.workflows.tissues import write_labels
 
 
@@ -34,6 +44,20 @@ def atlas_details(settings: Settings) -> dict[str, Any]:
     return {
         f"atlas {name}": [each for each in (path, beside(path, ".tsv")) if each.exists()] for name, path in own.items()
     }
+
+
+@functools.lru_cache(maxsize=16)
+def _check_labels(path: Path, digest: str) -> None:
+    """Read once for all subjects, and again only when the `digest` changes."""
+    read_labels(path)
+
+
+def check_atlases(settings: Settings) -> None:
+    """Refuse a user's atlas that is no label image, or whose table cannot be read."""
+    for path in native_atlases(settings).values():
+        if path != ATLAS_PATH:
+            _check_labels(path, file_digest(path))
+            region_names(path)
 
 
 def _write_atlas(atlas: Atlas, whole: Image, box: tuple[slice, ...], sidecar: dict[str, Any], writer: Writer) -> None:
@@ -67,6 +91,10 @@ def write_regions(
     for name, path in native_atlases(settings).items():
         labels = np.zeros(brain.grid.shape, np.int16)
         labels[brain.data] = sample(read_labels(path), points, order=0, fill=0)
+        if not labels.any():
+            findings.warn(
+                f"No region of the atlas {name} lies in the imaged brain. Check that it is in {DEFAULT_SPACE}."
+            )
         atlas = load_atlas(name, path, labels)
         _write_atlas(atlas, segmentation.brain_mask, box, dict(sources), writer)
         found = region_rows(atlas, values, weights | {WHOLE_REGION: brain})
