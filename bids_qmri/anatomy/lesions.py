@@ -7,7 +7,7 @@ part of this brain, and the walk is repeated with that knowledge.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -46,6 +46,9 @@ MOST_EVIDENCE = 4.0  # log-likelihood ratio of one voxel
 EVIDENCE_REACH_MM = 2.0
 TRUSTED_SUPPORT = 0.03  # share of lesion in the surroundings at which their look and the template count equally
 LEAST_TO_LEARN_ML = 1.0
+LEAST_AROUND_CYST_ML = 10.0
+CYST_FWHM_MM, AMID_LESION = 20.0, 0.4  # within this width, so much of the solid tissue around a cyst is lesion
+CYST_RADIUS_MM = 4.5
 LINING_MM = 3.0  # the ventricles' lining and the caudate's tail look grey, so a lesion must reach beyond them
 SEARCH_VOXEL_MM = 1.5  # finer maps are searched at this size
 SHARPENING = 2.0  # undoes the blur of denoising at a lesion's edge
@@ -187,6 +190,16 @@ def _search(scene: _Scene, grey: Mask) -> tuple[Mask, Mask]:
     return lesion, unlike & ~lesion
 
 
+def _cysts(scene: _Scene, lesion: Mask) -> Mask:
+    """Thick pools of fluid amid lesion, where some white matter is expected. They may open into a ventricle."""
+    if np.count_nonzero(lesion) * scene.grid.voxel_volume / 1000 < LEAST_AROUND_CYST_ML:
+        return np.zeros_like(lesion)
+    ill, solid = (smooth(Image(each, scene.grid.affine), CYST_FWHM_MM).data for each in (lesion, ~scene.fluid))
+    amid = scene.fluid & (ill > AMID_LESION * solid) & (scene.white > LEAST_WHITE)
+    radius = scene.steps(CYST_RADIUS_MM)
+    return dilate(erode(amid, radius), 2 * radius, within=amid)
+
+
 def _fractions(scene: _Scene, lesion: Mask, healthy: Mask) -> Image:
     """How much of each voxel in and beside the lesions is lesion, by its departure over that of their middles."""
     box = bounding_box(lesion, scene.steps(4.0))
@@ -241,4 +254,8 @@ def find_lesions(
         inside=grey.data + white.data + fluid.data + (prior > WHITE_ABOVE) * np.isfinite(images[0].data) > 0.5,
     )
     lesion, healthy = _search(scene, cortex)
+    if (cysts := _cysts(scene, lesion)).any():
+        scene = replace(scene, fluid=natural & ~cysts, lining=scene.lining & ~dilate(cysts, scene.steps(LINING_MM)))
+        lesion, healthy = _search(scene, cortex)
+        lesion, healthy = lesion | cysts, healthy & ~cysts
     return resample(_fractions(scene, lesion, healthy), fractions.grid, fill=0).data if lesion.any() else nothing
