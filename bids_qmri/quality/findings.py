@@ -53,6 +53,7 @@ class Findings:
         self.steps[step.value] = values
 
     def applied(self, correction: str, how: str) -> None:
+        """Figures that differ from scan to scan go in brackets, which the group level does not compare."""
         self.corrections[str(correction)] = True, how
 
     def omitted(self, correction: str, why: str) -> None:

@@ -27,7 +27,7 @@ class FoundFloors:
 
 def _described(floor: NoiseFloor) -> str:
     varying = ", varying over the image as the residuals do" if floor.gain else ""
-    return f"level {floor.level:.3g}, {floor.channels:.3g} effective channel(s){varying}"
+    return f"(level {floor.level:.3g}, effective channels: {floor.channels:.3g}{varying})"
 
 
 def find_floors(
@@ -42,10 +42,10 @@ def find_floors(
                 f"--noise-floor {setting} lies above the object's signal of {signal:.3g}. Give the mean of the air."
             )
         floors = [floor_at_level(*each, float(setting)) for each in zip(stacks, echo_times, strict=True)]
-        return FoundFloors(floors, f"given: {_described(floors[0])}")
+        return FoundFloors(floors, f"given {_described(floors[0])}")
     measured = measure_floors(stacks, echo_times, spoiled)
     if not isinstance(measured, Unmeasured):
-        return FoundFloors(measured, f"measured in the air: {_described(measured[0])}")
+        return FoundFloors(measured, f"measured in the air {_described(measured[0])}")
     how = f"it could not be measured, as {measured}"
     bounded = measured is Unmeasured.GHOSTS and all(map(air_is_harmless, stacks))
     if measured is Unmeasured.ABSENT or bounded or not any(map(could_matter, stacks, echo_times)):

@@ -141,11 +141,14 @@ def group_page(
 ) -> str:
     """The group's report. `records` are its own, the methods text covers `everyone`, and `notices` are warnings."""
     columns = list(dict.fromkeys(column for row in rows for column in row.cells))
-    tissue_columns = [column for column in columns if column.endswith(("_ml", "_GM", "_WM", "_lesion"))]
+    lesion_columns = [column for column in columns if "lesion" in column.split("_")]
+    others = [column for column in columns if column not in lesion_columns]
+    tissue_columns = [column for column in others if column.endswith(("_ml", "_GM", "_WM"))]
     warnings = [*notices, *(warning for record in reversed(records) for warning in record.warnings)]
     content = {
         "rows": rows,
-        "quality_columns": [column for column in columns if column not in tissue_columns],
+        "quality_columns": [column for column in others if column not in tissue_columns],
+        "lesion_columns": lesion_columns,
         "tissue_columns": tissue_columns,
         "distributions": {column: dots for column in columns if (dots := _distribution(rows, column))},
         "errors": errors,

@@ -15,6 +15,7 @@ from bids_qmri.quality.values import LARGEST_FAILED_SHARE, LARGEST_PD_ERROR
 from bids_qmri.quality.voxels import NOTABLE_CLIPPING
 
 Quality = Mapping[str, Any]
+DECIMALS = 4
 SAME_PROTOCOL = "like the others of this protocol"
 
 
@@ -30,8 +31,8 @@ class QualityRow(NamedTuple):
 class Expectation:
     """The range of a stored measure, which holds for the jobs to which it `applies`.
 
-    `part` picks one number from each of its entries, `judged` gives the one that must lie in the range if that is not
-    each of them, and `words` are shown in place of the range.
+    `part` picks one number from it or from each of its entries. `judged` gives the one that must lie in the range, if
+    that is not each of them. `words` are shown in place of the range.
     """
 
     key: str
@@ -47,11 +48,13 @@ class Expectation:
     def row(self, quality: Quality) -> QualityRow:
         value = quality[self.key]
         if self.part:
-            value = {name: each[self.part] for name, each in value.items()}
+            value = value[self.part] if self.part in value else {name: each[self.part] for name, each in value.items()}
         tested = self.judged(value) if self.judged else value
         numbers = tested.values() if isinstance(tested, Mapping) else [tested]
         outside = self.applies(quality) and any(_is_outside(number, self.low, self.high) for number in numbers)
-        return QualityRow(self.title, shown(value), self.words or _range(self.low, self.high), self.remedy, outside)
+        return QualityRow(
+            self.title, shown(_rounded(value)), self.words or _range(self.low, self.high), self.remedy, outside
+        )
 
 
 def _is_adult(quality: Quality) -> bool:
@@ -70,10 +73,10 @@ EXPECTATIONS = (
     ),
     Expectation(
         "Lesions",
-        "Lesions",
+        "Lesions (ml)",
         "Look at their outlines, and overrule them with --lesion-mask or --no-lesion-detection if they are wrong.",
         high=NOTABLE_LESION_ML,
-        judged=lambda lesions: lesions["VolumeML"],
+        part="VolumeML",
         words=f"at most {NOTABLE_LESION_ML:g} ml in a healthy brain",
     ),
     Expectation(
@@ -183,6 +186,12 @@ def shown(value: Any) -> str:
     if isinstance(value, float):
         return "n/a" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return "n/a" if value is None else str(value)
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _rounded(each) for name, each in value.items()}
+    return round(value, DECIMALS) if isinstance(value, float) else value
 
 
 def _is_outside(number: float | None, low: float, high: float) -> bool:

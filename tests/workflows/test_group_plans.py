@@ -71,6 +71,7 @@ def test_sessions_tables(tmp_path, plan):
 def test_maps_that_were_made_differently(tmp_path, plan, change, named):
     write_study(tmp_path / "maps")
     edit(tmp_path / "maps", "sub-01", Contrasts={"PDw": {"FlipAngle": 6.0001, "EchoTime": [0.002301, 0.0046]}})
+    edit(tmp_path / "maps", "sub-02", CorrectionsApplied={"TransmitField": "afi (its own 23 mm), smoothed by 8 mm"})
     assert "differ" not in plan()
     for n in range(7, 13):
         edit(tmp_path / "maps", f"sub-{n:02}", **change)

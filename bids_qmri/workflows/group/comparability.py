@@ -29,11 +29,10 @@ COMPARED_KEYS = (
 PROTOCOL_KEYS = ("FlipAngle", "RepetitionTimeExcitation", "EchoTime")
 CORRECTION, NOT_APPLIED = "correction ", "not applied"
 SAME_WITHIN = 0.01  # relative; headers round one protocol's numbers differently
-MOST_SETTINGS = 4  # more versions of one sentence, in its numbers alone, are figures of each scan and not settings
 MOST_NAMED = 4
 # A difference goes with the tested term if it shares this much variance with it, or more than chance would give.
 CONFOUNDING_SHARE, CONFOUNDING_P = 0.25, 0.05
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_OWN_FIGURES = re.compile(r" \(.*?\)")  # a correction's sentence has what was measured in that scan in brackets
 Value = str | tuple[float, ...]
 
 
@@ -83,7 +82,7 @@ def _making(sidecar: Mapping[str, Any], name: str) -> dict[str, Value]:
     for contrast, keys in (contrasts if isinstance(contrasts, dict) else {name: sidecar}).items():
         found |= _protocol(keys, contrast) if isinstance(keys, dict) else {}
     if isinstance(applied := sidecar.get("CorrectionsApplied"), dict):
-        found |= {f"{CORRECTION}{correction}": str(how) for correction, how in applied.items()}
+        found |= {f"{CORRECTION}{correction}": _OWN_FIGURES.sub("", str(how)) for correction, how in applied.items()}
         found[f"the fit of {name}"] = str(sidecar.get("EstimationAlgorithm", ""))
     return found
 
@@ -142,8 +141,6 @@ def differences(scans: Sequence[StoredScan]) -> list[Difference]:
     for aspect in dict.fromkeys(aspect for making in makings for aspect in making):
         texts = _as_text([making.get(aspect) for making in makings])
         if aspect.startswith(CORRECTION):
-            if len(set(texts)) > MOST_SETTINGS:
-                texts = [text and _NUMBER.sub("N", text) for text in texts]
             texts = [text or (NOT_APPLIED if known else None) for text, known in zip(texts, ours, strict=True)]
         if len(set(filter(None, texts))) > 1:
             found.append(Difference(aspect, {scan.name: text for scan, text in zip(scans, texts, strict=True)}))

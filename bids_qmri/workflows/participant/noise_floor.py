@@ -56,4 +56,4 @@ def remove_field_floor(signals: Signals, correction: Correction, settings: Setti
     floors = measure_floors([signals.stack])
     if not isinstance(floors, Unmeasured) and floors[0].channels >= FIELD_MAP_CHANNELS:
         signals.remove(floors[0])
-        findings.applied(correction, f"measured in the air: {floors[0].channels:.3g} effective channels")
+        findings.applied(correction, f"measured in the air (effective channels: {floors[0].channels:.3g})")

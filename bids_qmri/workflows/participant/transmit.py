@@ -205,7 +205,7 @@ def _smooth(raw: RawField, method: str, settings: Settings, findings: Findings) 
     """A measured field gets a smooth fit and a ready-made map stays as it is, unless the user gives a width."""
     if settings.b1_fwhm is None and method != "map":
         fit = transmit.fitted(raw)
-        field, how = fit.field, f"fitted by a spline with knots {fit.spacing:.0f} mm apart"
+        field, how = fit.field, f"fitted by a spline (knots {fit.spacing:.0f} mm apart)"
         findings.ran(Step.B1_SPLINE)
     else:
         fwhm = settings.b1_fwhm or 0.0
