@@ -24,7 +24,7 @@ def test_links_lead_somewhere_and_the_readme_leads_to_every_page(page):
     assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
 
 
-@pytest.mark.parametrize("name", ["inputs", "outputs", "methods", "group"])
+@pytest.mark.parametrize("name", ["inputs", "outputs", "methods", "group", "anatomy"])
 def test_pages_on_the_app_name_only_real_flags(name):
     known = {setting.flag for setting in options(Settings)} | {"--config", "--tissues", "--priors", "--signed"}
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", (ROOT / f"docs/{name}.md").read_text())) <= known
