@@ -26,10 +26,12 @@ VOXEL_MM = 3.0
 PATCH_FWHM_MM = 6.0  # the scale on which the contrasts are compared
 REGION_FWHM_MM = 24.0  # over which their disagreement is averaged
 RIM_MM = 12.0  # of the object, where fat in the scalp decays differently in each contrast
+LEAST_SIGNAL = 0.15  # of the object's typical signal
 LEAST_VOXELS = 2000
 WILD_R2STAR = 4.0  # times the median, at which single voxels are cut off
 NATURAL_OFFSET = 0.15  # of R2*, by which whole contrasts may differ, since each weights the water pools in its own way
 TOLERANCE = 0.05  # of R2*: the regional error beyond noise from which a contrast disagrees
+LEAST_TOLERANCE = 0.75  # 1/s; the errors of motion do not shrink with R2*, which is low in infants
 DISTURBED_SHARE = 0.1  # of the object, in which it must do so
 MINOR_SHARE = 0.2  # of the worst contrast's error variance, below which another's is not told from zero
 LEAST_ERROR = 0.01  # of R2*: no contrast is taken to be more exact than this
@@ -69,6 +71,12 @@ def _voxel_variance(scan: Scan, core: Image) -> float:
     return float(known[known <= np.quantile(known, 0.95)].mean()) if len(known) else 0.0
 
 
+def _bright(scan: Scan, grid: Grid) -> Mask:
+    """Where the first echo has real signal. Beside a dim part of the head, flattening lifts the air to its level."""
+    first = np.nan_to_num(resample(scan.echoes, grid, scan.transform, order=0).data[..., 0]).clip(0)
+    return first > LEAST_SIGNAL * np.average(first, weights=first + 1e-30)
+
+
 def _kept_noise(grid: Grid) -> float:
     """The share of a voxel's noise variance that is left in a patch."""
     fwhm = np.sqrt(PATCH_FWHM_MM**2 + np.maximum(VOXEL_MM**2 - grid.voxel_size**2, 0))
@@ -99,7 +107,7 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
     """Compare the contrasts that have an R2* of their own; None if there are not two, or the object is too small."""
     compared = [scan for scan in scans if scan.weighting.name in own_r2star]
     level = coarsen(head.flat, VOXEL_MM)
-    solid = level.data > 2 * SIGNAL_SHARE
+    solid = (level.data > 2 * SIGNAL_SHARE) & _bright(scans[0], level.grid)
     core = solid & erode(fill_holes(level.data > SIGNAL_SHARE), round(RIM_MM / level.grid.voxel_size.mean()))
     if len(compared) < 2 or core.sum() < LEAST_VOXELS:
         return None
@@ -133,7 +141,8 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
         name: voxel_noise[name] * _kept_noise(scan.echoes.grid) for name, scan in zip(names, compared, strict=True)
     }
     added = {name: np.maximum(errors[name] - 2 * noise[name], 0) for name in names}  # noise is up to twice its mean
-    shares = {name: float(np.mean(added[name][core] > (TOLERANCE * typical) ** 2)) for name in names}
+    tolerance = max(TOLERANCE * typical, LEAST_TOLERANCE)
+    shares = {name: float(np.mean(added[name][core] > tolerance**2)) for name in names}
     agreement = Agreement(shares, {})
     sound = [name for name in names if name not in agreement.disturbed]
     least = (LEAST_ERROR * typical) ** 2

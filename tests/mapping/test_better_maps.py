@@ -41,6 +41,18 @@ def test_a_contrast_that_disagrees_is_weighted_down_and_named(study, warned, sha
     assert widened > 1.2 * np.median(load(study.out, "desc-error_MTsat")[CORE])
 
 
+def test_the_air_beside_a_dim_part_of_the_head_is_not_taken_for_motion(study, warned):
+    study.noise = 20
+    shading = np.exp(-((Y - 60) ** 2 + X**2) / 9000)
+    for name, (_, degrees, repetition_time, times) in PROTOCOL.items():
+        signals = iter([shading * flash(degrees, repetition_time, 2 * time, name == "MTw") for time in times])
+        study.contrast(name, change=lambda _, signals=signals: study.noisy(next(signals)))
+    study.b1_map()
+    assert study.run() == 0
+    assert max(sidecar(study.out, "qc")["R2starDisagreement"].values()) < 0.1
+    assert "disagrees" not in warned()
+
+
 def test_afi_is_solved_exactly_for_a_known_r1():
     """The signals follow the magnetisation pulse by pulse."""
     angle, times, r1, magnetisation, signals = np.deg2rad(55 * 0.9), (0.03, 0.15), 1.4, 1.0, []
