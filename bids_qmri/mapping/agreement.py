@@ -6,6 +6,7 @@ independent. Of two contrasts, the second's place is taken by a very smooth mean
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,7 @@ WILD_R2STAR = 4.0  # times the median, at which single voxels are cut off
 NATURAL_OFFSET = 0.15  # of R2*, by which whole contrasts may differ, since each weights the water pools in its own way
 TOLERANCE = 0.05  # of R2*: the regional error beyond noise from which a contrast disagrees
 LEAST_TOLERANCE = 0.75  # 1/s; the errors of motion do not shrink with R2*, which is low in infants
+NOISE_MARGIN = 2.0  # times its mean, up to which a region's error variance may be noise
 DISTURBED_SHARE = 0.1  # of the object, in which it must do so
 MINOR_SHARE = 0.2  # of the worst contrast's error variance, below which another's is not told from zero
 LEAST_ERROR = 0.01  # of R2*: no contrast is taken to be more exact than this
@@ -71,10 +73,30 @@ def _voxel_variance(scan: Scan, core: Image) -> float:
     return float(known[known <= np.quantile(known, 0.95)].mean()) if len(known) else 0.0
 
 
-def _bright(scan: Scan, grid: Grid) -> Mask:
-    """Where the first echo has real signal. Beside a dim part of the head, flattening lifts the air to its level."""
-    first = np.nan_to_num(resample(scan.echoes, grid, scan.transform, order=0).data[..., 0]).clip(0)
-    return first > LEAST_SIGNAL * np.average(first, weights=first + 1e-30)
+def _late_signal(scan: Scan, grid: Grid) -> FloatArray:
+    """The mean of a scan's later echoes, which limit the precision of its R2*."""
+    echoes = resample(scan.echoes, grid, scan.transform, order=0).data
+    return np.nan_to_num(echoes[..., echoes.shape[3] // 2 :].mean(-1)).clip(0)
+
+
+def _is_bright(signal: FloatArray) -> Mask:
+    """Where there is real signal. Beside a dim part of the head, flattening lifts the air to its level."""
+    return signal > LEAST_SIGNAL * np.average(signal, weights=signal + 1e-30)
+
+
+def _regional(values: FloatArray, like: Image, tissue: Mask) -> FloatArray:
+    """The mean over the tissue of the region around each voxel."""
+    filled, cells = (
+        coarsen(like.with_data(each), REGION_FWHM_MM / 3)
+        for each in (tissue.astype(np.float32), np.where(tissue, values, np.nan))
+    )
+    return resample(smooth_and_extend(cells, filled.data, REGION_FWHM_MM), like.grid, fill=None).data
+
+
+def _dimness(signal: FloatArray, like: Image, tissue: Mask, core: Mask) -> FloatArray:
+    """How many times the typical noise variance of R2* each region has for want of signal; at least 1."""
+    typical = np.median(signal[core]) + 1e-30
+    return np.maximum(_regional(np.maximum(signal / typical, LEAST_SIGNAL) ** -2, like, tissue), 1)
 
 
 def _kept_noise(grid: Grid) -> float:
@@ -86,12 +108,7 @@ def _kept_noise(grid: Grid) -> float:
 
 def _error_variances(patches: Sequence[FloatArray], like: Image, tissue: Mask) -> list[FloatArray]:
     """Each contrast's regional error variance, noise included."""
-    filled = coarsen(like.with_data(tissue.astype(np.float32)), REGION_FWHM_MM / 3)
-
-    def regional(values: FloatArray) -> FloatArray:
-        cells = coarsen(like.with_data(np.where(tissue, values, np.nan)), REGION_FWHM_MM / 3)
-        return resample(smooth_and_extend(cells, filled.data, REGION_FWHM_MM), like.grid, fill=None).data
-
+    regional = partial(_regional, like=like, tissue=tissue)
     references = list(patches) if len(patches) > 2 else [*patches, regional(np.mean(patches, 0))]
     variances = []
     for index, own in enumerate(patches):
@@ -107,7 +124,8 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
     """Compare the contrasts that have an R2* of their own; None if there are not two, or the object is too small."""
     compared = [scan for scan in scans if scan.weighting.name in own_r2star]
     level = coarsen(head.flat, VOXEL_MM)
-    solid = (level.data > 2 * SIGNAL_SHARE) & _bright(scans[0], level.grid)
+    signals = {scan.weighting.name: _late_signal(scan, level.grid) for scan in scans}
+    solid = (level.data > 2 * SIGNAL_SHARE) & _is_bright(signals[scans[0].weighting.name])
     core = solid & erode(fill_holes(level.data > SIGNAL_SHARE), round(RIM_MM / level.grid.voxel_size.mean()))
     if len(compared) < 2 or core.sum() < LEAST_VOXELS:
         return None
@@ -140,7 +158,8 @@ def compare_contrasts(scans: Sequence[Scan], own_r2star: Mapping[str, Image], he
     noise = {
         name: voxel_noise[name] * _kept_noise(scan.echoes.grid) for name, scan in zip(names, compared, strict=True)
     }
-    added = {name: np.maximum(errors[name] - 2 * noise[name], 0) for name in names}  # noise is up to twice its mean
+    explained = {name: NOISE_MARGIN * noise[name] * _dimness(signals[name], level, tissue, core) for name in names}
+    added = {name: np.maximum(errors[name] - explained[name], 0) for name in names}
     tolerance = max(TOLERANCE * typical, LEAST_TOLERANCE)
     shares = {name: float(np.mean(added[name][core] > tolerance**2)) for name in names}
     agreement = Agreement(shares, {})
