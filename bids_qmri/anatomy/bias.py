@@ -6,13 +6,16 @@ import numpy as np
 
 from bids_qmri.anatomy.classify import KNOTS_PER_FWHM
 from bids_qmri.anatomy.segment import Segmentation
-from bids_qmri.arrays import FloatArray
+from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.imaging.image import Image
+from bids_qmri.imaging.morphology import erode
 from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth_field import SplineField
 from bids_qmri.imaging.warp import transform_points
 
 PURE_WHITE_MATTER = 0.95
+WHITE_MARGIN_MM = 3.0
+LEAST_DEEP_SHARE = 0.1  # of the pure white matter; thin slabs have less
 UNICORT_FWHM_MM = 60.0
 MOST_SAMPLES = 300_000
 BIAS_ROUNDS = 5
@@ -76,6 +79,13 @@ def tissue_bias(image: Image, segmentation: Segmentation, fwhm: float, r1: Image
     return resample(field.with_data(np.exp(held)), image.grid, fill=None)
 
 
+def _deep_white_matter(fraction: Image) -> Mask:
+    """White matter clear of its edges. A threshold on the fraction would favour the most myelinated, and driest."""
+    deep = erode(fraction.data > 0.5, max(1, round(WHITE_MARGIN_MM / fraction.grid.voxel_size.mean())))
+    pure = fraction.data >= PURE_WHITE_MATTER
+    return deep if np.count_nonzero(deep) > LEAST_DEEP_SHARE * np.count_nonzero(pure) else pure
+
+
 def calibrate_pd(
     amplitude: Image, segmentation: Segmentation, white_matter_pd: float, fwhm: float, r1: Image | None = None
 ) -> Calibration:
@@ -84,7 +94,7 @@ def calibrate_pd(
     With `r1`, regional differences in water content are told from the bias, and kept.
     """
     bias = tissue_bias(amplitude, segmentation, fwhm, r1).data
-    white = (segmentation.probabilities["WM"].data >= PURE_WHITE_MATTER) & (amplitude.data > 0)
+    white = _deep_white_matter(segmentation.probabilities["WM"]) & (amplitude.data > 0)
     values = amplitude.data[white] / bias[white]
     values = values[abs(values / np.median(values) - 1) < 0.5]
     mean = values.mean(dtype=float)
