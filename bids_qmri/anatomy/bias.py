@@ -1,5 +1,6 @@
 """Smooth bias in a map, judged by the tissue classes: PD calibration, and UNICORT."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from bids_qmri.imaging.smooth_field import SplineField
 from bids_qmri.imaging.warp import transform_points
 
 PURE_WHITE_MATTER = 0.95
+MOSTLY_WHITE_MATTER = 0.8
 WHITE_MARGIN_MM = 3.0
 LEAST_DEEP_SHARE = 0.1  # of the pure white matter; thin slabs have less
 UNICORT_FWHM_MM = 60.0
@@ -80,8 +82,9 @@ def tissue_bias(image: Image, segmentation: Segmentation, fwhm: float, r1: Image
 
 
 def _deep_white_matter(fraction: Image) -> Mask:
-    """White matter clear of its edges. A threshold on the fraction would favour the most myelinated, and driest."""
-    deep = erode(fraction.data > 0.5, max(1, round(WHITE_MARGIN_MM / fraction.grid.voxel_size.mean())))
+    """White matter clear of its edges. Asking for purity would favour the most myelinated, which is the driest."""
+    steps = math.ceil(round(WHITE_MARGIN_MM / fraction.grid.voxel_size.mean(), 1))
+    deep = erode(fraction.data > 0.5, steps) & (fraction.data > MOSTLY_WHITE_MATTER)
     pure = fraction.data >= PURE_WHITE_MATTER
     return deep if np.count_nonzero(deep) > LEAST_DEEP_SHARE * np.count_nonzero(pure) else pure
 
