@@ -67,7 +67,7 @@ def segment_if_brain(
     """The tissue classes; or None under --maps-only, and with a warning if no brain is found."""
     if settings.maps_only:
         return None
-    channels = result.maps | {"S0map": result.s0.get("T1w") or next(iter(result.s0.values()))}
+    channels = result.maps | {"S0map": result.s0[result.segmented_contrast]}
     if job.t1w:
         (t1w,) = load_volumes([job.t1w])
         transform = (

@@ -18,7 +18,7 @@ def _keep_only_pictures(result: MapSet) -> None:
     """Thin out or drop the images that nothing but the report still needs."""
     result.errors |= {name: image.thumbnail() for name, image in result.errors.items() if name in result.written}
     result.b1 = result.b1 and result.b1.thumbnail()
-    segmented = "T1w" if "T1w" in result.s0 else next(iter(result.s0))
+    segmented = result.segmented_contrast
     result.s0 = {segmented: result.s0[segmented]}
 
 

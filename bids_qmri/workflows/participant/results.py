@@ -24,3 +24,8 @@ class MapSet:
     segmentation: Segmentation | None = None
     measured_fields: dict[str, Image] = field(default_factory=dict)  # by file: above 0 where it holds a measurement
     written: set[str] = field(default_factory=set)  # the maps that were handed to the writer
+
+    @property
+    def segmented_contrast(self) -> str:
+        """The contrast whose signal at TE = 0 is segmented if no map serves: the T1-weighted one, or else the first."""
+        return "T1w" if "T1w" in self.s0 else next(iter(self.s0))
