@@ -67,9 +67,14 @@ class SegmentationOptions:
     infant_bias_fwhm: float = BIAS_FWHM_MM
 
 
+def volume_ml(fractions: Image) -> float:
+    """The volume that an image of fractions holds."""
+    return float(fractions.data.sum(dtype=float)) * fractions.grid.voxel_volume / 1000
+
+
 def volumes_ml(fractions: Mapping[str, Image]) -> dict[str, float]:
     """The volume of each tissue."""
-    return {name: float(p.data.sum(dtype=float)) * p.grid.voxel_volume / 1000 for name, p in fractions.items()}
+    return {name: volume_ml(image) for name, image in fractions.items()}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from bids_qmri.anatomy.segment import Segmentation
+from bids_qmri.anatomy.segment import Segmentation, volume_ml
 from bids_qmri.errors import InputError
 from bids_qmri.imaging.image import Grid, Image, bounding_box
 from bids_qmri.imaging.nifti import read_volume
@@ -23,16 +23,12 @@ LEAST_SHARE_IN_BRAIN = 0.8  # of a mask's volume
 LARGEST_MASK_ML = 700.0  # more than a hemisphere
 
 
-def _volume_ml(fractions: Image) -> float:
-    return float(fractions.data.sum(dtype=float)) * fractions.grid.voxel_volume / 1000
-
-
 def _read_mask(path: Path) -> Image:
     """Fractions stay as they are. In any other image all that is above zero is lesion."""
     image = read_volume(path)
     data = np.nan_to_num(image.data, posinf=0).clip(0)
     mask = image.with_data(data if data.max() <= 1 else (data > 0).astype(np.float32))
-    if (volume := _volume_ml(mask)) > LARGEST_MASK_ML:
+    if (volume := volume_ml(mask)) > LARGEST_MASK_ML:
         raise InputError(f"{path} marks {volume:.0f} ml, too much for lesions. Give a mask that is 0 outside them.")
     return mask
 
@@ -41,7 +37,7 @@ def place_masks(paths: Sequence[Path], grid: Grid) -> tuple[Image, float]:
     """The union of some masks on a grid, placed by their headers, and the volume in ml of the largest of them."""
     masks = [_read_mask(path) for path in paths]
     placed = (resample(coarsen(mask, float(grid.voxel_size.min())), grid, fill=0).data for mask in masks)
-    return Image(np.maximum.reduce(list(placed)).clip(0, 1), grid.affine), max(map(_volume_ml, masks))
+    return Image(np.maximum.reduce(list(placed)).clip(0, 1), grid.affine), max(map(volume_ml, masks))
 
 
 def _centres(lesion: Image) -> np.ndarray:
@@ -75,7 +71,7 @@ def note_lesions(segmentation: Segmentation, row: figures.Row, mask_ml: float | 
     if segmentation.lesion is None:
         return
     given = mask_ml is not None
-    volume = _volume_ml(segmentation.lesion)
+    volume = volume_ml(segmentation.lesion)
     centres = _centres(segmentation.lesion)
     findings.measures.lesions = Lesions("mask" if given else "search", volume, len(centres))
     findings.ran(AnatomyStep.LESION_MASK if given else AnatomyStep.LESION_SEARCH)
