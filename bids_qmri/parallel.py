@@ -6,7 +6,7 @@ Work is cut into chunks whose bounds never depend on the number of threads, so n
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from pathlib import Path
@@ -106,15 +106,16 @@ def map_chunks(function: Callable[[int, int], Result], length: int, size: int) -
 
 
 @contextmanager
-def alongside(task: Callable[[], object], threads: int | None = None) -> Iterator[None]:
+def alongside(task: Callable[[], Result], threads: int | None = None) -> Iterator[Future[Result]]:
     """Run a task in one thread of its own during the block; or before it, if one thread is all that is granted."""
     if (threads or _threads.get() or granted_cpus()) <= 1:
-        task()
-        yield
+        future: Future[Result] = Future()
+        future.set_result(task())
+        yield future
         return
     context = copy_context()
     context.run(_threads.set, 1)
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(context.run, task)
-        yield
+        yield future
     future.result()

@@ -214,17 +214,19 @@ def _segment_with(
         region = with_iron(region, options.r2star, template)
     fractions, lesion = _classes(region, warp, head, template, options)
     interior = region.volume(region.distance < -INTERIOR_MM)
-    parts, brain = clean_up(fractions, interior, region.mask.data, float(grid.voxel_size.mean()), options.cleanup)
-    del fractions  # the whole-grid images below need its memory
-    bare = _bare_share(parts, region.mask.grid, warp)
+    box, imaged = region.box, region.mask
+    del region  # this and the next make room for the whole-grid images below
+    parts, brain = clean_up(fractions, interior, imaged.data, float(grid.voxel_size.mean()), options.cleanup)
+    del fractions
+    bare = _bare_share(parts, imaged.grid, warp)
     if lesion is not None:
         parts[WM] = (parts[WM] - lesion).clip(0)
         brain |= lesion > 0.5
-    allowed = np.True_ if options.mask is None else resample(options.mask, region.mask.grid, fill=0).data > 0.5
+    allowed = np.True_ if options.mask is None else resample(options.mask, imaged.grid, fill=0).data > 0.5
 
     def uncropped(part: np.ndarray) -> Image:
         whole = np.zeros(grid.shape, part.dtype)
-        whole[region.box] = part * allowed
+        whole[box] = part * allowed
         return Image(whole, grid.affine)
 
     probabilities = {tissue: uncropped(part) for tissue, part in zip(TISSUES, parts, strict=True)}
@@ -276,7 +278,8 @@ def _warp_and_segment(
     result, bare = _segment_with(warp, head, template, options)
     if not options.lesion and result.lesion and volumes_ml({LESION: result.lesion})[LESION] > MISLEADING_LESION_ML:
         head = replace(head, suspect=result.lesion)
-        warp = normalise(_guide(channels[0], result.lesion), default_template(), affine, options.registration)
+        del result  # makes room for its successor
+        warp = normalise(_guide(channels[0], head.suspect), default_template(), affine, options.registration)
         result, bare = _segment_with(warp, head, template, options)
     for _ in range(INFLATIONS):
         if result.bare_white_matter < MOST_BARE_WHITE_MATTER or result.template_dice < NO_BRAIN_DICE:

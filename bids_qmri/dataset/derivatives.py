@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.files import parse_number, read_json, read_text, write_json, write_text
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import write_image
-from bids_qmri.parallel import map_threads
+from bids_qmri.parallel import Result, alongside, map_threads
 
 SOFTWARE = "bids_qmri"
 IGNORED = (
@@ -121,11 +121,24 @@ class Writer:
         (self.root / relative).write_bytes(picture)
         return relative
 
-    def flush(self, *also: Callable[[], object]) -> None:
-        """Write the queued images, while other tasks run beside them."""
-        tasks = [*also, *self._pending]
-        self._pending = []
-        map_threads(lambda task: task(), tasks)
+    def _take_pending(self) -> list[Callable[[], object]]:
+        tasks, self._pending = self._pending, []
+        return tasks
+
+    def flush(self, *also: Callable[[], Result]) -> list[Result]:
+        """Write the queued images, while other tasks run beside them. Returns the results of those."""
+        tasks: list[Callable[[], Any]] = [*also, *self._take_pending()]
+        return map_threads(lambda task: task(), tasks)[: len(also)]
+
+    def flushing(self) -> AbstractContextManager[object]:
+        """Write the queued images during a block, which may queue more."""
+        tasks = self._take_pending()
+
+        def write() -> None:
+            while tasks:
+                tasks.pop(0)()  # and frees its image
+
+        return alongside(write)
 
 
 def transform_paths(root: Path, entities: Entities, space: str) -> tuple[Path, Path]:

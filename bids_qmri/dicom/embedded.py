@@ -1,5 +1,6 @@
 """JSON in NIfTI extensions, and copying an image with other header text but the same stored values."""
 
+import io
 import json
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,10 +9,9 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
 
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path
+from bids_qmri.imaging.compression import write_parts
 from bids_qmri.imaging.nifti import load_header
 
 TEXT_FIELDS = ("descrip", "aux_file", "intent_name", "db_name", "data_type")
@@ -64,8 +64,6 @@ def copy_image(
     if embed:
         header.extensions.append(nib.nifti1.Nifti1Extension(COMMENT_CODE, json.dumps(embed).encode()))
     header["magic"], header["vox_offset"] = header.single_magic, 0
-    with atomic_path(target) as partial, partial.open("wb") as file:
-        stream = igzip.IGzipFile("", "wb", 1, file, mtime=0) if target.suffix == ".gz" else file
-        with stream:
-            header.write_to(stream)
-            stream.write(stored.astype(header.get_data_dtype(), copy=False).tobytes("F"))
+    start = io.BytesIO()
+    header.write_to(start)
+    write_parts(target, start.getvalue(), [memoryview(stored.astype(header.get_data_dtype(), copy=False).tobytes("F"))])

@@ -5,6 +5,7 @@ import shlex
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import tomli_w
@@ -71,13 +72,9 @@ def publish_job(ledger: Ledger, record: Record, entities: Entities, work: Callab
     with ledger.staging() as staged:
         writer = Writer(staged, entities)
         work(writer, findings)
-        pictures: list[tuple[str, str, str]] = []
-
-        def draw() -> None:
-            pictures.extend((writer.figure(f.draw(), f.name), f.title, f.caption) for f in findings.figures)
-
         with step(f"{record.name}: writing"):
-            writer.flush(draw)
+            writer.flush(*(partial(findings.draw, figure) for figure in findings.figures))
+        pictures = [(writer.figure(each.draw(), each.name), each.title, each.caption) for each in findings.figures]
         record = replace(
             record,
             topics=[*record.topics, *findings.topics],

@@ -15,13 +15,13 @@ from isal import igzip, isal_zlib
 from numpy.typing import DTypeLike
 
 from bids_qmri.errors import InputError
-from bids_qmri.files import atomic_path, require_file
+from bids_qmri.files import require_file
+from bids_qmri.imaging.compression import write_parts
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.parallel import kernel
 
 log = logging.getLogger(__name__)
-TILE = 8  # rows that are transposed together
-PLANES_PER_WRITE = 32  # the floats of two cache lines
+TILE = 32  # planes that are transposed together: the floats of two cache lines
 READ_BYTES = 1 << 20
 LEAST_TO_TILE = 1 << 20  # voxels; NumPy transposes smaller images fast enough
 KEPT_HEADERS = 256
@@ -120,15 +120,18 @@ def placement_warning(path: Path) -> str | None:
 
 
 @kernel
-def _reverse_axes(source: np.ndarray, result: np.ndarray) -> None:
-    """Copy a 3D array to its transpose, in tiles that stay in the cache."""
-    for j in range(source.shape[1]):
-        for first in range(0, source.shape[0], TILE):
-            rows = source[first : first + TILE, j]
-            for k in range(source.shape[2]):
-                target = result[k, j, first : first + TILE]
-                for i in range(len(target)):
-                    target[i] = rows[i, k]
+def _last_axis_first(source: np.ndarray, first: int, planes: np.ndarray) -> None:
+    """Copy the planes of (x, y, z) from z = `first` on to (z, y, x)."""
+    tile = np.empty((source.shape[0], len(planes)), np.float32)  # far-apart rows would evict each other from the cache
+    for y in range(source.shape[1]):
+        for x in range(source.shape[0]):
+            row, held = source[x, y, first : first + len(planes)], tile[x]
+            for z in range(len(row)):
+                held[z] = row[z]
+        for z in range(len(planes)):
+            target = planes[z, y]
+            for x in range(len(target)):
+                target[x] = tile[x, z]
 
 
 def _relaid(source: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -136,7 +139,9 @@ def _relaid(source: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     if source.ndim != 3 or source.size < LEAST_TO_TILE or np.dtype(dtype) != np.float32:
         return np.array(source, dtype, order="C")
     result = np.empty(source.shape, np.float32)
-    _reverse_axes(np.require(source.T, np.float32, ["C", "W"]), result)
+    stored = np.require(source.T, np.float32, ["C", "W"])
+    for first in range(0, len(result), TILE):
+        _last_axis_first(stored, first, result[first : first + TILE])
     return result
 
 
@@ -180,29 +185,14 @@ def read_volume(path: Path) -> Image:
     return image
 
 
-@kernel
-def _last_axis_first(source: np.ndarray, first: int, planes: np.ndarray) -> None:
-    """Copy the planes of (x, y, z) from z = `first` on to (z, y, x)."""
-    tile = np.empty((source.shape[0], len(planes)), np.float32)  # far-apart rows would evict each other from the cache
-    for y in range(source.shape[1]):
-        for x in range(source.shape[0]):
-            row, held = source[x, y, first : first + len(planes)], tile[x]
-            for z in range(len(row)):
-                held[z] = row[z]
-        for z in range(len(planes)):
-            target = planes[z, y]
-            for x in range(len(target)):
-                target[x] = tile[x, z]
-
-
 def _in_file_order(data: np.ndarray, dtype: np.dtype) -> Iterator[np.ndarray]:
     """The voxels with the first axis fastest; those of a large map a few planes at a time, in one reused buffer."""
     if data.ndim != 3 or data.size < LEAST_TO_TILE or dtype != np.float32:
         yield np.array(data.T, dtype, order="C")
         return
     source = np.require(data, np.float32, ["C", "W"])
-    buffer = np.empty((PLANES_PER_WRITE, *data.shape[1::-1]), np.float32)
-    for first in range(0, data.shape[2], PLANES_PER_WRITE):
+    buffer = np.empty((TILE, *data.shape[1::-1]), np.float32)
+    for first in range(0, data.shape[2], TILE):
         planes = buffer[: data.shape[2] - first]
         _last_axis_first(source, first, planes)
         yield planes
@@ -229,9 +219,4 @@ def write_image(image: Image, path: Path, seconds_per_volume: float | None = Non
     header.set_data_offset(header.single_vox_offset)
     if seconds_per_volume is not None:
         header["pixdim"][4] = seconds_per_volume
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        stream = igzip.IGzipFile("", "wb", 1, file, mtime=0) if path.suffix == ".gz" else file
-        with stream:
-            stream.write(header.binaryblock + bytes(4))
-            for part in _in_file_order(data, dtype):
-                stream.write(part.reshape(-1).data.cast("B"))
+    write_parts(path, header.binaryblock + bytes(4), (part.reshape(-1).data for part in _in_file_order(data, dtype)))

@@ -7,7 +7,8 @@ import threading
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy  # loads `optimize` at its first use, which the group level may never make
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_qmri.imaging.foreground import SIGNAL_SHARE, flatten
@@ -155,7 +156,7 @@ class Matcher:
                 raise StopIteration
 
         limits = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 6, "ftol": 1e-10, "gtol": 1e-8}
-        best = optimize.minimize(
+        best = scipy.optimize.minimize(
             cost, previous[0], jac=True, method="L-BFGS-B", options=limits, callback=stop_when_still
         )
         return Alignment(start @ shift @ self._change(best.x[None])[0] @ np.linalg.inv(shift), float(-best.fun))

@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import partial
 from typing import Any
 
 from bids_qmri.quality.measures import Measures, stored
@@ -41,6 +42,11 @@ class Findings:
         """The measures under their stored keys. Entries that a caller adds are kept."""
         self._stored |= stored(self.measures) | ({TABLES_KEY: self.tables} if self.tables else {})
         return self._stored
+
+    def draw(self, *figures: Figure) -> None:
+        """Draw some of the figures now. Each then holds its picture, and no longer the images that it shows."""
+        for figure in figures:
+            self.figures[self.figures.index(figure)] = replace(figure, draw=partial(bytes, figure.draw()))
 
     def warn(self, *warnings: str) -> None:
         for warning in warnings:

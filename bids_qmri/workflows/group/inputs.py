@@ -76,6 +76,12 @@ class Member:
             return None
         return resample(lesion.with_data(np.nan_to_num(lesion.data)), grid, fill=0)
 
+    def read_classes(self) -> dict[str, Image]:
+        """The tissues, and the lesions if there are any."""
+        tissues = self.read_tissues()
+        lesion = self.read_lesion(tissues["GM"].grid)
+        return tissues | ({LESION: lesion} if lesion else {})
+
     def read_sound_tissues(self) -> dict[str, Image]:
         """The tissues for a registration: unknown in and beside lesions, which therefore do not pull."""
         tissues = self.read_tissues()

@@ -14,7 +14,7 @@ from bids_qmri.anatomy.normalise import describe_registration
 from bids_qmri.anatomy.segment import DOUBTFUL_DICE, LESION, dice, volumes_ml
 from bids_qmri.anatomy.smoothing import WithinTissue, majority_masks, without_wild_values
 from bids_qmri.anatomy.study_template import normalise_tissues
-from bids_qmri.anatomy.template import DEFAULT_SPACE, Template
+from bids_qmri.anatomy.template import DEFAULT_SPACE, TISSUES, Template
 from bids_qmri.arrays import FloatArray, Mask
 from bids_qmri.dataset.derivatives import UNITS, Writer, carried_keys, transform_paths
 from bids_qmri.dataset.records import Ledger, Record, fingerprint
@@ -28,7 +28,7 @@ from bids_qmri.imaging.resample import resample
 from bids_qmri.imaging.smooth import smooth
 from bids_qmri.imaging.stencil import Stencil
 from bids_qmri.imaging.warp import Warp, read_warp, write_warp
-from bids_qmri.parallel import map_threads
+from bids_qmri.parallel import alongside, map_threads
 from bids_qmri.progress import step
 from bids_qmri.quality.findings import Findings
 from bids_qmri.quality.tissues import class_voxels, medians, values_at
@@ -104,7 +104,7 @@ def _check_overlap(white: Image, prior: Image | None, judged: Mask, findings: Fi
             findings.warn(f"Warped white matter matches the template poorly (Dice {overlap:.2f}).")
 
 
-def _route(member: Member, space: Space) -> dict[str, str]:
+def _route(member: Member, space: Space) -> dict[str, Any]:
     """Sidecar keys on how an image came into template space."""
     route = {"Normalization": "study" if space.through_study else "direct"}
     stored = None if space.through_study or space.template.name != DEFAULT_SPACE else stored_registration(member.scan)
@@ -136,24 +136,25 @@ class _MapResult:
 
 @dataclass(frozen=True)
 class _Journey:
-    """A member's way into template space. Its methods read, compute and write one image each, side by side."""
+    """A member's way into template space. Maps are written at once; the classes wait in `writer` for an idle thread."""
 
     member: Member
     space: Space
     settings: Settings
-    root: Path
+    writer: Writer
     stencil: Stencil  # where each output voxel lies in the subject
     jacobian: FloatArray  # zero where the warp folds
 
     def write(self, image: Image, suffix: str, sidecar: Mapping[str, Any], **entities: str) -> None:
-        writer = Writer(self.root, self.member.scan.entities)
+        writer = Writer(self.writer.root, self.member.scan.entities)
         writer.image(image, suffix, sidecar, space=self.space.template.name, **entities)
         writer.flush()
 
     def write_class(self, image: Image, name: str, words: str, **entities: str) -> None:
         source = self.member.scan.classes[name].uri
-        sidecar = {"Sources": [source], "Units": "fraction", "Description": f"{name} fraction, {words}"}
-        self.write(image, "probseg", _route(self.member, self.space) | sidecar, label=name, **entities)
+        sidecar = _route(self.member, self.space)
+        sidecar |= {"Sources": [source], "Units": "fraction", "Description": f"{name} fraction, {words}"}
+        self.writer.image(image, "probseg", sidecar, space=self.space.template.name, label=name, **entities)
 
     def warp_tissue(self, name: str, native: Image) -> _Warped:
         fraction = Image(self.stencil.sample(native, fill=0), self.space.grid.affine)
@@ -212,16 +213,13 @@ class _Tissues:
     region_weights: dict[str, Image]
 
 
-def _warp_classes(journey: _Journey, findings: Findings) -> _Tissues:
+def _warp_classes(journey: _Journey, classes: Mapping[str, Image], findings: Findings) -> _Tissues:
     member, space, settings = journey.member, journey.space, journey.settings
-    tissues = member.read_tissues()
-    native_grid = tissues["GM"].grid
-    native_lesion = member.read_lesion(native_grid)
-    classes = tissues | ({LESION: native_lesion} if native_lesion else {})
+    native_lesion = classes.get(LESION)
     findings.measures.volumes_ml = volumes_ml(classes)
     if lesions_known(member.scan):
         findings.measures.volumes_ml.setdefault(LESION, 0.0)
-    warped = dict(zip(tissues, map_threads(lambda each: journey.warp_tissue(*each), tissues.items()), strict=True))
+    warped = {name: journey.warp_tissue(name, classes[name]) for name in TISSUES}
     lesion = journey.warp_lesion(native_lesion)
     sound = lesion < LEAST_LESION
     priors = {name: space.prior(name) for name in SMOOTHED_TISSUES}
@@ -239,7 +237,7 @@ def _warp_classes(journey: _Journey, findings: Findings) -> _Tissues:
     weights = {name: warped[name].weight for name in SMOOTHED_TISSUES}
     shares = ({LESION: lesion} if native_lesion else {}) | {WHOLE_REGION: in_brain.astype(np.float32)}
     return _Tissues(
-        native_grid=native_grid,
+        native_grid=classes["GM"].grid,
         native_voxels=class_voxels(classes),
         brain=weights["GM"].data + weights["WM"].data,
         sound=sound,
@@ -249,21 +247,29 @@ def _warp_classes(journey: _Journey, findings: Findings) -> _Tissues:
     )
 
 
-def _normalise(member: Member, space: Space, settings: Settings, writer: Writer, findings: Findings) -> None:
+def _set_out(member: Member, space: Space, settings: Settings, writer: Writer, findings: Findings) -> _Journey:
     scan, template, grid = member.scan, space.template, space.grid
     warp = space.own_warp(member)
     if not space.has_warp_of(member):
         write_warp(warp, *transform_paths(writer.root, scan.entities, template.name))
-    if space.template.name != DEFAULT_SPACE:
+    if template.name != DEFAULT_SPACE:
         note_registration(space.registration, findings)
     jacobian = warp.jacobian(grid).data
     findings.measures.least_jacobian = least = float(jacobian.min())
     if least <= 0:
         findings.warn("The warp folds over in places, where the tissue weights were set to zero.")
     stencil = Stencil(read_grid(scan.tissues["GM"].path), warp.subject_points(grid))
-    journey = _Journey(member, space, settings, writer.root, stencil, jacobian.clip(0))
-    tissues = _warp_classes(journey, findings)
-    results = dict(zip(scan.maps, map_threads(partial(journey.warp_map, tissues=tissues), scan.maps), strict=True))
+    return _Journey(member, space, settings, writer, stencil, jacobian.clip(0))
+
+
+def _normalise(member: Member, space: Space, settings: Settings, writer: Writer, findings: Findings) -> None:
+    scan, template = member.scan, space.template
+    with alongside(member.read_classes) as reading:
+        journey = _set_out(member, space, settings, writer, findings)
+    tissues = _warp_classes(journey, reading.result(), findings)
+    del reading  # and with it the native classes
+    warped = writer.flush(*(partial(journey.warp_map, name, tissues) for name in scan.maps))
+    results = dict(zip(scan.maps, warped, strict=True))
     findings.warn(*(warning for each in results.values() for warning in each.warnings))
     findings.measures.medians = {name: each.medians for name, each in results.items()}
     tamed = {name: each.tamed for name, each in results.items()}

@@ -13,7 +13,7 @@ from bids_qmri.dataset.derivatives import Writer
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume
 from bids_qmri.imaging.running_mean import running_mean
-from bids_qmri.parallel import map_threads
+from bids_qmri.parallel import alongside, map_threads
 from bids_qmri.progress import step, track
 from bids_qmri.quality.findings import Figure, Findings
 from bids_qmri.quality.segmentation import NOTABLE_LESION_ML
@@ -49,7 +49,10 @@ def write_summary(
         return {"Description": description, "Sources": [f"bids::{path.relative_to(out)}" for path in paths(name)]}
 
     names = list(dict.fromkeys(name for member in members for name in member.scan.maps))
-    with step("Group masks and mean maps"):
+    caption = "One dot per scan, in the table's order."
+    dots = Figure("distributions", "Distributions", caption, partial(group_figures.distributions, rows))
+    findings.figures.append(dots)
+    with step("Group masks and mean maps"), alongside(partial(findings.draw, dots)):
         means = map_threads(lambda name: running_mean(map(read_volume, track(paths(name), name))), [*TISSUES, *names])
     masks = majority_masks(dict(zip(TISSUES, means, strict=False)), settings.mask_threshold)
     mean_maps = dict(zip(names, means[len(TISSUES) :], strict=True))
@@ -76,29 +79,15 @@ def write_summary(
     findings.warn(*(f"{each.member.scan.name}: {warning}" for each in summaries for warning in each.warnings))
     if len({tuple(member.scan.maps) for member in members}) > 1:
         findings.warn("The subjects do not all have the same maps; each mean is over those who have it.")
-    _show_images(rows, mean_maps, masks, space, findings)
+    _show_images(mean_maps, masks, space, findings)
     _write_lesion_frequency(summaries, space, out, writer, findings)
     _write_reliability(summaries, space, writer, findings)
     _gather_callosum(members, out, writer, findings)
 
 
-def _show_images(
-    rows: Sequence[TableRow],
-    mean_maps: Mapping[str, Image],
-    masks: Mapping[str, Image],
-    space: Space,
-    findings: Findings,
-) -> None:
+def _show_images(mean_maps: Mapping[str, Image], masks: Mapping[str, Image], space: Space, findings: Findings) -> None:
     view = figures.View.of_brain()
     outlined = figures.Row("Template", space.template.t1w, outlines={name: masks[name] for name in SMOOTHED_TISSUES})
-    findings.figures.append(
-        Figure(
-            "distributions",
-            "Distributions",
-            "One dot per scan, in the table's order.",
-            partial(group_figures.distributions, rows),
-        )
-    )
     if mean_maps:
         draw = partial(
             figures.slices, [figures.map_row(*each) for each in mean_maps.items()], view, space.template.brain

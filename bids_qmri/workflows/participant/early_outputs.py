@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 from bids_qmri.dataset.derivatives import Writer
 from bids_qmri.dataset.jobs import Job, MapJob, Mp2rageJob
-from bids_qmri.parallel import alongside
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant import mp2rage_outputs, outputs
@@ -26,7 +25,7 @@ def _keep_only_pictures(result: MapSet) -> None:
 def _flushing(job: Job, writer: Writer, settings: Settings) -> Iterator[None]:
     if is_frugal(job, settings):
         writer.flush()  # their memory is needed for segmenting
-    with alongside(writer.flush):
+    with writer.flushing():
         yield
 
 

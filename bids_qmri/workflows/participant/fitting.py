@@ -14,7 +14,7 @@ from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.morphology import fill_holes
 from bids_qmri.imaging.register import Pyramid
 from bids_qmri.imaging.resample import resample
-from bids_qmri.mapping.agreement import DisturbedScan, compare_contrasts
+from bids_qmri.mapping.agreement import Agreement, DisturbedScan, compare_contrasts
 from bids_qmri.mapping.fit import fit_scans, own_r2star
 from bids_qmri.mapping.regularise import regularise_fit
 from bids_qmri.mapping.scans import Scan
@@ -119,15 +119,29 @@ class Fit:
         return fitted
 
 
-def weigh_contrasts(fit: Fit, settings: Settings, findings: Findings) -> None:
-    """Fit each contrast's own R2*, and weigh down any that disagrees with the others."""
+@dataclass(frozen=True)
+class Comparison:
+    """A picture of each contrast's own R2*, and how well they agree, if that can be told."""
+
+    own_r2star: dict[str, Image]
+    agreement: Agreement | None
+
+
+def compare_r2star(fit: Fit, settings: Settings) -> Comparison | None:
+    """Fit each contrast's own R2* and compare them; None if nothing would come of it."""
     long_enough = [scan for scan in fit.scans if scan.weighting.echo_count >= LEAST_ECHOES_FOR_OWN_R2STAR]
     if not long_enough or (len(long_enough) < 2 and settings.maps_only):
-        return
+        return None
     with step(f"{fit.job.name}: comparing the contrasts' R2*"):
         own = {scan.weighting.name: own_r2star(scan) for scan in long_enough}
         agreement = compare_contrasts(fit.scans, own, fit.head)
-    fit.own_r2star = {name: image.thumbnail() for name, image in own.items()}
+    return Comparison({name: image.thumbnail() for name, image in own.items()}, agreement)
+
+
+def weigh_contrasts(fit: Fit, comparison: Comparison, settings: Settings, findings: Findings) -> None:
+    """Weigh down any contrast whose R2* disagrees with the others'."""
+    fit.own_r2star = comparison.own_r2star
+    agreement = comparison.agreement
     if agreement is None:
         findings.omitted(Correction.MOTION_WEIGHTING, "it needs two contrasts with three echoes, and a large object")
         return

@@ -35,12 +35,12 @@ def _finish_maps(
     findings: Findings,
 ) -> None:
     tesla = field_strength(job.files[0])
-    with step(f"{job.name}: quality measures"):
+    denoised = job.suffix != "MP2RAGE" and settings.smooths_noise
+    outputs.write_maps(writer, result, sidecars, denoised)
+    with writer.flushing(), step(f"{job.name}: quality measures"):
         values = assess(result, tesla, findings)
     pictures = map_figures(result, values, at_3t=round(tesla or 0) == 3)
     findings.figures = pictures[:LEADING_FIGURES] + findings.figures + pictures[LEADING_FIGURES:]
-    denoised = job.suffix != "MP2RAGE" and settings.smooths_noise
-    outputs.write_maps(writer, result, sidecars, denoised)
     finish_anatomy(result.segmentation, result.maps, provenance(job.files), writer, settings, findings)
 
 

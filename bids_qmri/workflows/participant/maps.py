@@ -6,12 +6,14 @@ from functools import partial
 
 from bids_qmri.dataset.jobs import MapJob
 from bids_qmri.mapping.fit import rough_r1
+from bids_qmri.parallel import alongside
 from bids_qmri.quality.findings import Findings
 from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.participant.anatomy import calibrate_amplitude, segment_if_brain
 from bids_qmri.workflows.participant.echoes import prepare_echoes
 from bids_qmri.workflows.participant.fitting import (
     Fit,
+    compare_r2star,
     fit_collection,
     fit_options,
     refit_with_unicort,
@@ -31,11 +33,14 @@ def create_maps(
     options = fit_options(job, settings, findings)
     fit = Fit.of(job, prepare_echoes(job, settings, findings), options)
     r1_on = partial(rough_r1, fit.scans) if "R1map" in job.maps else None
-    transmit = transmit_field(job.transmit, fit.head, r1_on, settings, findings)
-    weigh_contrasts(fit, settings, findings)
+    with alongside(partial(compare_r2star, fit, settings)) as comparing:
+        transmit = transmit_field(job.transmit, fit.head, r1_on, settings, findings)
+    if comparison := comparing.result():
+        weigh_contrasts(fit, comparison, settings, findings)
     result = fit_collection(fit, transmit, settings, findings)
     with meanwhile(result):
         result.segmentation = segment_if_brain(job, result, fit.head, settings, findings)
-    refit_with_unicort(fit, result, settings, findings)
-    calibrate_amplitude(job, result, settings, findings)
+    with alongside(partial(findings.draw, *findings.figures)):
+        refit_with_unicort(fit, result, settings, findings)
+        calibrate_amplitude(job, result, settings, findings)
     return result
