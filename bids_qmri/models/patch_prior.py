@@ -6,7 +6,10 @@ posterior mean. An edge that one channel shows clearly thus keeps its place in t
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -21,6 +24,7 @@ MOST_GROUPS = 160
 PATCHES_PER_VALUE = 6  # in a group, for each value of a patch: enough to tell its covariance from noise
 MOST_LEARNT = 4000  # patches of a group from which its covariance is taken
 FEATURES = 16
+VOXELS_PER_CHUNK = 1 << 16
 SORTING_SAMPLE, SORTING_ROUNDS = 40_000, 12
 PATCHES_PER_CHUNK, CHUNKS_PER_BATCH = 512, 32
 # At strength 1, what stands out of the noise is shrunk as if by this share of the noise. The whole would give the least
@@ -61,6 +65,17 @@ def _scatter(
             sums[place, channels] += weights[n]
 
 
+@kernel
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In single precision and without the GIL; NumPy offers only the second, and SciPy only the first."""
+    return np.linalg.eigh(matrix)
+
+
+def _by_channel(blocks: FloatArray, matrix: FloatArray) -> FloatArray:
+    """A block-diagonal matrix, given as (channels, voxels, voxels), times a matrix (channels x voxels, n)."""
+    return (blocks @ matrix.reshape(*blocks.shape[:2], matrix.shape[1])).reshape(matrix.shape)
+
+
 @dataclass(frozen=True)
 class _Patches:
     """The patches of an image over their noise, and the basis in which that noise is white."""
@@ -69,13 +84,16 @@ class _Patches:
     corners: np.ndarray
     offsets: np.ndarray
     scales: FloatArray
-    whiten: FloatArray  # (values, values), applied from the right
+    whiten: FloatArray  # (channels, voxels, voxels), each symmetric
     colour: FloatArray  # its inverse
 
     def raw(self, chosen: np.ndarray) -> FloatArray:
         out = np.empty((len(chosen), self.flat.shape[1], len(self.offsets)), np.float32)
         _gather(self.flat, self.corners[chosen], self.offsets, self.scales[chosen], out)
         return out.reshape(len(chosen), -1)
+
+    def whitened(self, covariance: FloatArray) -> FloatArray:
+        return _by_channel(self.whiten, _by_channel(self.whiten, covariance).T)
 
 
 def _patch_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -89,9 +107,9 @@ def _corners(usable: Mask, inside: Mask, size: tuple[int, ...]) -> np.ndarray:
         windows = [np.lib.stride_tricks.sliding_window_view(each, edge, axis) for each in (usable, inside)]
         usable = np.logical_and.reduce([windows[0][..., n] for n in range(edge)])
         inside = np.logical_or.reduce([windows[1][..., n] for n in range(edge)])
-    voxels = np.argwhere(usable & inside)
-    if len(voxels) > MOST_PATCHES:
-        voxels = voxels[~(voxels % 2).any(1)]
+    wanted = usable & inside
+    stride = 2 if np.count_nonzero(wanted) > MOST_PATCHES else 1
+    voxels = stride * np.argwhere(wanted[::stride, ::stride, ::stride])
     shape = [count + edge - 1 for count, edge in zip(usable.shape, size, strict=True)]
     return np.asarray(np.ravel_multi_index(tuple(voxels.T), shape))
 
@@ -105,11 +123,15 @@ def _whitening(correlations: FloatArray, size: tuple[int, ...]) -> FloatArray:
             values, vectors = np.linalg.eigh(linalg.toeplitz(np.pad(correlation, (0, edge))[:edge]))
             block = np.kron(block, vectors / np.sqrt(np.maximum(values, 0.1)) @ vectors.T)
         blocks.append(block)
-    return linalg.block_diag(*blocks).astype(np.float32)
+    return np.array(blocks, np.float32)
 
 
 def _nearest(features: FloatArray, centres: FloatArray) -> np.ndarray:
-    return np.argmax(features @ centres.T - (centres**2).sum(1) / 2, 1)
+    halves = (centres**2).sum(1) / 2
+    parts = map_chunks(
+        lambda a, b: np.argmax(features[a:b] @ centres.T - halves, 1), len(features), 4 * PATCHES_PER_CHUNK
+    )
+    return np.concatenate(parts)
 
 
 def _sort_into_groups(patches: _Patches, count: int) -> np.ndarray:
@@ -119,26 +141,33 @@ def _sort_into_groups(patches: _Patches, count: int) -> np.ndarray:
     chosen = np.sort(rng.choice(total, min(total, SORTING_SAMPLE), replace=False))
     voxels = len(patches.offsets)
     averaging = np.kron(np.eye(channels), np.full((voxels, 1), 1 / voxels)).astype(np.float32)
-    centring = (np.eye(len(averaging)) - voxels * averaging @ averaging.T).astype(np.float32) @ patches.whiten
-    shapes = patches.raw(chosen) @ centring
-    directions = np.linalg.eigh((shapes.T @ shapes).astype(float))[1][:, -FEATURES:].astype(np.float32)
-    projection = np.hstack([centring @ directions, averaging])
 
-    def features(which: np.ndarray) -> FloatArray:
-        values = patches.raw(which) @ projection
+    def shape_products(start: int, stop: int) -> FloatArray:
+        raw = patches.raw(chosen[start:stop]).reshape(-1, channels, voxels)
+        shapes = (raw - raw.mean(2, keepdims=True)).reshape(len(raw), -1)
+        return shapes.T @ shapes
+
+    covariance = patches.whitened(np.sum(map_chunks(shape_products, len(chosen), MOST_LEARNT), 0))
+    directions = np.linalg.eigh(covariance.astype(float))[1][:, -FEATURES:].astype(np.float32)
+    directions = _by_channel(patches.whiten, directions)
+    projection = np.hstack([directions - voxels * averaging @ (averaging.T @ directions), averaging])
+
+    def features(start: int, stop: int) -> FloatArray:
+        values = patches.raw(np.arange(start, stop)) @ projection
         # Strong edges are drawn together, so that the scalp does not claim most groups.
         size = np.linalg.norm(values[:, :-channels], axis=1, keepdims=True)
         values[:, :-channels] /= np.sqrt(1 + size / FEATURES)
         return values
 
-    sampled = features(chosen)
+    everyone = np.concatenate(map_chunks(features, total, PATCHES_PER_CHUNK))
+    sampled = everyone[chosen]
     centres = sampled[rng.choice(len(sampled), count, replace=False)]
     for _ in range(SORTING_ROUNDS):
-        members = np.eye(count, dtype=np.float32)[_nearest(sampled, centres)]
-        sizes = members.sum(0)[:, None]
-        centres = np.where(sizes > 0, members.T @ sampled / np.maximum(sizes, 1), centres)
-    parts = map_chunks(lambda a, b: _nearest(features(np.arange(a, b)), centres), total, PATCHES_PER_CHUNK)
-    return np.concatenate(parts)
+        labels = _nearest(sampled, centres)
+        sizes = np.bincount(labels, minlength=count)[:, None]
+        sums = np.stack([np.bincount(labels, column, count) for column in sampled.T], 1)
+        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres).astype(np.float32)
+    return _nearest(everyone, centres)
 
 
 @dataclass(frozen=True)
@@ -159,22 +188,28 @@ class _Gaussian:
         mean = raw.mean(0)
         raw -= mean
         margin = NOISE_MARGIN * strength**MARGIN_POWER
-        covariance = patches.whiten.T @ (raw.T @ raw) @ patches.whiten / np.float32((len(raw) - 1) * margin)
+        covariance = patches.whitened(raw.T @ raw) / np.float32((len(raw) - 1) * margin)
         # Noise alone reaches (1 + sqrt(ratio))^2 in a sample, and lifts what lies above (Marchenko and Pastur).
         ratio = len(mean) / len(raw)
-        values, vectors = linalg.eigh(covariance, driver="evd", check_finite=False)
+        values, vectors = _eigen(covariance)
         kept = values > (1 + math.sqrt(ratio)) ** 2
         above = values[kept] - 1 - ratio
         signal = (above + np.sqrt(np.maximum(above**2 - 4 * ratio, 0))) / 2
         gains = (signal / (signal + NOISE_SHARE * strength**2)).astype(np.float32)
         directions = vectors[:, kept]
-        return cls(mean, patches.whiten @ directions, (directions * gains).T @ patches.colour, float(gains @ gains))
+        from_scores = _by_channel(patches.colour, directions * gains).T
+        return cls(mean, _by_channel(patches.whiten, directions), from_scores, float(gains @ gains))
 
 
-def _estimate(
-    patches: _Patches, chosen: np.ndarray, prior: _Gaussian, strength: float
-) -> tuple[FloatArray, FloatArray]:
-    """Some patches' posterior means (n, channels, voxels), and the weight of each in the average."""
+class _Estimates(NamedTuple):
+    """Some patches' indices, their posterior means (n, channels, voxels), and the weight of each in the average."""
+
+    chosen: np.ndarray
+    values: FloatArray
+    weights: FloatArray
+
+
+def _estimate(patches: _Patches, chosen: np.ndarray, prior: _Gaussian, strength: float) -> _Estimates:
     raw = patches.raw(chosen)
     removed = raw - prior.mean
     removed -= removed @ prior.to_scores @ prior.from_scores
@@ -184,12 +219,44 @@ def _estimate(
     expected = NOISE_MARGIN * max(strength, 1) * (count + MISFIT_SD * math.sqrt(2 * count))
     share = np.minimum(np.float32(expected) / (np.einsum("ncv,ncv->n", removed, removed) + np.float32(1e-6)), 1)
     removed *= share[:, None, None]
-    return raw.reshape(removed.shape) - removed, 1 / (1 + prior.passed + count * (1 - share) ** 2)
+    return _Estimates(chosen, raw.reshape(removed.shape) - removed, 1 / (1 + prior.passed + count * (1 - share) ** 2))
+
+
+def _averaged(
+    patches: _Patches, groups: Sequence[np.ndarray], priors: Sequence[_Gaussian], strength: float
+) -> FloatArray:
+    """The weighted mean (voxels, channels) of all patches' estimates. A voxel that has none stays as it is."""
+    flat = patches.flat
+    sums = np.zeros((len(flat), flat.shape[1] + 1), np.float32)
+    tasks = [
+        partial(_estimate, patches, members[start : start + PATCHES_PER_CHUNK], prior, strength)
+        for members, prior in zip(groups, priors, strict=True)
+        for start in range(0, len(members), PATCHES_PER_CHUNK)
+    ]
+
+    def add(estimates: Sequence[_Estimates]) -> None:
+        for chosen, values, weights in estimates:
+            _scatter(values, patches.corners[chosen], patches.offsets, patches.scales[chosen], weights, sums)
+
+    estimates: list[_Estimates] = []
+    for start in range(0, len(tasks), CHUNKS_PER_BATCH):  # one thread adds the batch before, in a fixed order
+        batch: list[Callable[[], Any]] = [partial(add, estimates), *tasks[start : start + CHUNKS_PER_BATCH]]
+        _, *estimates = map_threads(lambda task: task(), batch)
+    add(estimates)
+    mean = flat.copy()
+
+    def divide(start: int, stop: int) -> None:
+        weight = sums[start:stop, -1:]
+        np.divide(sums[start:stop, :-1], weight, out=mean[start:stop], where=weight > 0)
+
+    map_chunks(divide, len(flat), VOXELS_PER_CHUNK)
+    return mean
 
 
 def _restore_rare(clean: FloatArray, image: FloatArray, noise_sd: FloatArray, inside: Mask) -> None:
     """Put back, in place, removed spots that noise cannot explain: what is rare is in no group's prior."""
-    removed = np.nan_to_num(image - clean)
+    removed = image - clean
+    removed[~np.isfinite(removed)] = 0
     spots = gaussian(removed / noise_sd, SPOT_SIGMA) ** 2
     limit = SPOT_SD**2 * np.median(spots[inside][::7]) / CHI_SQUARE_MEDIAN
     clean += removed * np.clip(spots / np.float32(limit + 1e-20) - 1, 0, 1)
@@ -205,13 +272,13 @@ def regularise(
     """
     shape, channels = images.shape[:3], images.shape[3]
     size = _patch_shape(shape)
-    corners = _corners(np.asarray(np.isfinite(images).all(-1)), inside, size)
+    corners = _corners(np.isfinite(images @ np.ones(channels, np.float32)), inside, size)
     offsets = np.asarray(np.ravel_multi_index(tuple(np.indices(size).reshape(3, -1)), shape))
     values = channels * len(offsets)
     if len(corners) < 2 * values:
         return images
     flat = np.ascontiguousarray(images, np.float32).reshape(-1, channels)
-    scales = np.ascontiguousarray(noise_sd.reshape(-1, channels)[corners + offsets[-1] // 2], np.float32)
+    scales = np.ascontiguousarray(noise_sd[np.unravel_index(corners + offsets[-1] // 2, shape)], np.float32)
     whiten = _whitening(correlations, size)
     patches = _Patches(flat, corners, offsets, scales, whiten, np.linalg.inv(whiten).astype(np.float32))
     count = int(np.clip(len(corners) // (PATCHES_PER_VALUE * values), 1, MOST_GROUPS))
@@ -219,20 +286,6 @@ def regularise(
     # A group with too few patches teaches nothing. Its voxels take the estimates of overlapping patches, or stay.
     groups = [members for label in range(count) if len(members := np.flatnonzero(labels == label)) > values]
     priors = map_threads(lambda members: _Gaussian.learnt(patches, members, strength), groups)
-    sums = np.zeros((len(flat), channels + 1), np.float32)
-    tasks = [
-        (members[start : start + PATCHES_PER_CHUNK], prior)
-        for members, prior in zip(groups, priors, strict=True)
-        for start in range(0, len(members), PATCHES_PER_CHUNK)
-    ]
-    for start in range(0, len(tasks), CHUNKS_PER_BATCH):  # estimated in threads, and added in a fixed order
-        batch = tasks[start : start + CHUNKS_PER_BATCH]
-        for (chosen, _), (estimate, weights) in zip(
-            batch, map_threads(lambda task: _estimate(patches, *task, strength), batch), strict=True
-        ):
-            _scatter(estimate, corners[chosen], offsets, scales[chosen], weights, sums)
-    weight = sums[:, -1:]
-    clean = np.divide(sums[:, :-1], weight, out=flat.copy(), where=weight > 0).reshape(images.shape)
-    del sums, weight
+    clean = _averaged(patches, groups, priors, strength).reshape(images.shape)
     map_threads(lambda c: _restore_rare(clean[..., c], images[..., c], noise_sd[..., c], inside), range(channels))
     return clean
