@@ -20,7 +20,10 @@ def compile_optional_models() -> None:
     import numpy as np
 
     from bids_qmri.models.denoise import lcpca, mppca
+    from bids_qmri.models.mp2rage import Lookup
+    from bids_qmri.models.patch_prior import regularise
     from bids_qmri.models.relaxometry import fit_t2
+    from bids_qmri.models.transmit import fit_stimulated_echo
 
     times = np.arange(1, 9) * 0.01
     signal = (100 * np.exp(-times / 0.05) + np.random.default_rng(0).normal(size=(8, 8, 8, 8))).astype(np.float32)
@@ -28,6 +31,31 @@ def compile_optional_models() -> None:
     for denoise in (mppca, lcpca):
         denoise(signal)
         denoise(signal * np.complex64(1 + 1j))
+    noise = np.random.default_rng(0).standard_normal((16, 16, 16, 1), np.float32)
+    regularise(noise, np.ones_like(noise), np.ones(noise.shape[:3], bool), np.ones((1, 1)))
+    fit_stimulated_echo(signal, signal / 2, np.linspace(1, 2, 8).tolist(), 0.03, 1.2)
+    Lookup(signal[:, :, 0, :3].copy(), (0.0, 1.0)).solve(signal, 0.5)
+
+
+def compile_statistics() -> None:
+    import numpy as np
+
+    from bids_qmri.stats.design import build_design
+    from bids_qmri.stats.permutation import permutation_test
+
+    design = build_design([{"group": name} for name in "aaaabbbb"], "group", "group", "nowhere")
+    data = np.random.default_rng(0).standard_normal((8, 27), np.float32)
+    permutation_test(data, design, permutations=10, tfce_mask=np.ones((3, 3, 3), bool))
+
+
+def compile_large_images(path: Path) -> None:
+    import numpy as np
+
+    from bids_qmri.imaging.image import Image
+    from bids_qmri.imaging.nifti import LEAST_TO_TILE, read_volume, write_image
+
+    write_image(Image(np.zeros((LEAST_TO_TILE // 1024, 32, 32), np.float32), np.eye(4)), path)
+    read_volume(path)
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -38,3 +66,5 @@ with tempfile.TemporaryDirectory() as folder:
     )
     run(Path(folder, "raw"), Path(folder, "other"), "participant", *options.split())
     compile_optional_models()
+    compile_statistics()
+    compile_large_images(Path(folder, "large.nii.gz"))

@@ -122,3 +122,20 @@ def test_regularising_halves_the_noise_and_keeps_a_small_lesion_and_the_errors(s
     assert "upper bound" in sidecar(study.out, "desc-error_R1map")["Description"]
     assert "strength 1" in sidecar(study.out, "R1map")["CorrectionsApplied"]["Regularization"]
     assert load(study.out, "R1map").shape == SHAPE
+
+
+@pytest.mark.parametrize("noise", [1, 25])
+def test_regularising_single_echoes_takes_noise_and_leaves_anatomy(study, noise):
+    """Fine structure in half of the object must not pass for noise, however clean the images are."""
+    detail = 1 + 0.1 * (X > 0) * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), 0.6) / 0.35
+    study.noise = noise
+    truths = {}
+    for name, (slots, degrees, repetition_time, _) in PROTOCOL.items():
+        truths[name] = flash(degrees, repetition_time, 0.0, name == "MTw") * detail
+        timing = {"FlipAngle": degrees, "RepetitionTimeExcitation": repetition_time, "EchoTime": 0.002}
+        study.save(f"anat/acq-{name}_{slots}_MTS", study.noisy(truths[name]), **timing)
+    study.b1_map()
+    assert study.run("--regularize", "--no-coregistration") == 0
+    for name, truth in truths.items():
+        error = (load(study.out, f"acq-{name}_S0map") - truth)[CORE].std()
+        assert error < (1.02 if noise == 1 else 0.8) * noise, name

@@ -12,7 +12,7 @@ from bids_qmri.settings.app import Settings
 
 # Peak memory, as measured: so many float32 volumes besides the inputs, on top of the program itself.
 WORKING_VOLUMES = 36
-FRUGAL_VOLUMES = 12  # an estimate, not measured
+FRUGAL_VOLUMES = 10
 PROGRAM_MB = 600
 DENOISING_COPIES = 3
 ALWAYS_FRUGAL_VOXELS = 15_000_000  # finer than about 0.9 mm for a head
