@@ -29,8 +29,8 @@ NOISE_FWHM_CELLS = 5.0
 # Iron gives R2* fine detail that no other map shows, so it keeps this share of what was removed.
 R2STAR_KEPT = 0.2
 TISSUE_LEVELS, LEAST_VOXELS_PER_LEVEL = 24, 2000
-FLATNESS_SIGMA = 1.0  # voxels
-FLAT_SHARE = 0.25  # of the object
+FLATNESS_SIGMA = 0.8  # voxels
+FLAT_SHARE = 0.1  # of the object
 OFFSET_SAMPLE_VOXELS = 2000
 NOISE_OUTLIER = 2.0  # times the typical SD; misfit in the scalp is no noise
 
@@ -48,7 +48,7 @@ def _smooth_noise(sd: Image, inside: Mask, cell_mm: float, known: FloatArray | f
 def _roughness_sd(signal: Image, inside: Mask, correlation: FloatArray) -> float:
     """A single echo's noise SD, from the finest detail along all axes at once, where the image is flattest.
 
-    Elsewhere that detail is anatomy too. Central differences are independent of it, so they may pick the places.
+    Elsewhere that detail is anatomy too. The slopes of the blurred image hardly depend on it, so they may pick the places.
     """
     detail = signal.data
     axes = np.flatnonzero(np.array(detail.shape) > 2)
@@ -56,8 +56,9 @@ def _roughness_sd(signal: Image, inside: Mask, correlation: FloatArray) -> float
         detail = np.diff(detail, 2, axis)
     gain = np.dot([6, -8, 2], np.pad(correlation, (0, 2))[:3]) ** len(axes)
     middle = tuple(slice(1, -1) if axis in axes else slice(None) for axis in range(3))
-    blurred = gaussian(np.nan_to_num(signal.data), FLATNESS_SIGMA)
-    slope = sum((np.gradient(blurred, axis=axis)[middle] ** 2 for axis in axes), np.zeros_like(detail))
+    values = gaussian(np.nan_to_num(signal.data), FLATNESS_SIGMA)
+    squares = sum((np.gradient(values, axis=axis) ** 2 for axis in axes), np.zeros_like(values))
+    slope = gaussian(squares, FLATNESS_SIGMA)[middle]
     known = inside[middle] & np.isfinite(detail)
     if not known.any():
         return 0.0
