@@ -48,7 +48,7 @@ def _smooth_noise(sd: Image, inside: Mask, cell_mm: float, known: FloatArray | f
 def _roughness_sd(signal: Image, inside: Mask, correlation: FloatArray) -> float:
     """A single echo's noise SD, from the finest detail along all axes at once, where the image is flattest.
 
-    Elsewhere that detail is anatomy too. The slopes of the blurred image hardly depend on it, so they may pick the places.
+    Elsewhere that detail is anatomy too. The blurred image's slopes hardly depend on it, so they pick the places.
     """
     detail = signal.data
     axes = np.flatnonzero(np.array(detail.shape) > 2)
