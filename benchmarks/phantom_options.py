@@ -119,7 +119,7 @@ def template(bench: Bench) -> None:
     study = bench.study("twelve", "--subjects 12 --effect 0.12 --b1 afi")
     labels = [path.name[4:] for path in sorted(study.glob("sub-*"))]
     bench.run(study, "plain")
-    for route in ("direct", "study"):
+    for route in ("mni", "study"):
         out = bench.run(study, "plain", f"--normalization {route} --output-resolution 2", "group")
         grey = [load(out, f"space-{DEFAULT_SPACE}_label-GM_probseg", label) > 0.5 for label in labels]
         records = [json.loads(path.read_text()) for path in out.glob("logs/sub-*/*_normalisation.json")]
