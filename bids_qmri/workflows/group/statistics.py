@@ -1,5 +1,6 @@
 """One test of the subjects' tables: on every map within the group's GM and WM masks, and on the atlases' regions."""
 
+import itertools
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from bids_qmri.files import write_json
 from bids_qmri.imaging.image import Image
 from bids_qmri.imaging.nifti import read_volume, write_image
 from bids_qmri.parallel import map_threads
-from bids_qmri.progress import step
+from bids_qmri.progress import step, track
 from bids_qmri.quality.findings import Findings
 from bids_qmri.report.columns import write_described_table
 from bids_qmri.settings.app import Settings
@@ -221,10 +222,9 @@ def run_statistics(
         resamples=resamples,
         motion=_motion_indices(used, settings.quiqi_contrasts) if settings.quiqi else None,
     )
-    for tissue in SMOOTHED_TISSUES:
-        mask = test.mask(tissue)
-        for name in names:
-            test.run_on(name, tissue, mask)
+    masks = {tissue: test.mask(tissue) for tissue in SMOOTHED_TISSUES}
+    for tissue, name in track([*itertools.product(masks, names)], "Maps tested"):
+        test.run_on(name, tissue, masks[tissue])
     if test.untested_share > NOTABLE_UNTESTED_SHARE:
         findings.warn(
             f"Up to {test.untested_share:.0%} of a mask was not tested, since too few subjects have a value there. The "
