@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from bids_qmri.parallel import kernel
 
-LANES = 8
+LANES = 16
 
 
 @kernel
@@ -34,9 +34,9 @@ def neighbours(index: int, count: int, stride: int) -> tuple[int, ...]:
 
 @intrinsic
 def weighted_sum(_: Any, data: Any, start: Any, offsets: Any, weights: Any, out: Any, target: Any) -> Any:
-    """Sum 4 x 4 x 4 samples for the `LANES` channels from `start` on, into flat `out` from `target` on.
+    """Sum weighted samples over some axes for the `LANES` values from `start` on, into flat `out` from `target` on.
 
-    `data` is float32 or int16. `offsets` and `weights` hold four values per axis. The caller keeps all lanes within
+    `data` is float32 or int16. `offsets` and `weights` hold a tuple for each axis. The caller keeps all lanes within
     both arrays. This is written as vector instructions, since the compiler does not vectorise a loop as short as one
     over the channels.
     """
@@ -53,10 +53,10 @@ def weighted_sum(_: Any, data: Any, start: Any, offsets: Any, weights: Any, out:
             return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
 
         def total(axis: int, pointer: Any) -> Any:
-            if axis == 3 and isinstance(signature.args[0].dtype, types.Integer):
+            if axis == len(steps) and isinstance(signature.args[0].dtype, types.Integer):
                 stored = ir.VectorType(pointer.type.pointee, LANES)
                 return builder.sitofp(builder.load(builder.bitcast(pointer, stored.as_pointer()), align=2), vector)
-            if axis == 3:
+            if axis == len(steps):
                 return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
             pairs = zip(steps[axis], factors[axis], strict=True)
             terms = [

@@ -54,7 +54,7 @@ class Grid:
         positions = np.empty((*self.shape, 3), np.float32)
         i, j, k = np.indices(self.shape, np.float32, sparse=True)
         for axis, row in enumerate(self.affine[:3].astype(np.float32)):
-            positions[..., axis] = row[0] * i + row[1] * j + (row[2] * k + row[3])
+            np.add(row[0] * i + row[1] * j, row[2] * k + row[3], out=positions[..., axis])
         return positions
 
 

@@ -5,70 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from bids_qmri.imaging.cubic import LANES, lagrange_weights, neighbours, weighted_sum
+from bids_qmri.imaging.cubic import lagrange_weights
 from bids_qmri.imaging.image import Grid, Image
+from bids_qmri.imaging.interpolation import interpolate
 from bids_qmri.imaging.smooth import FWHM_PER_SIGMA
-from bids_qmri.parallel import kernel, map_chunks
+from bids_qmri.parallel import map_chunks
 
 Order = Literal[0, 1, 3]
 f32 = np.float32
 POINTS_PER_CHUNK = 1 << 16
-
-
-@kernel
-def _interpolate(
-    data: np.ndarray, points: np.ndarray, matrix: np.ndarray, order: int, fill: float, clamp: bool, out: np.ndarray
-) -> None:
-    """Sample 4D data (channels last) at the voxel coordinates `matrix @ points`."""
-    nx, ny, nz, channels = data.shape
-    flat, total = data.reshape(-1), np.empty(channels + LANES, np.float32)
-    for n in range(len(points)):
-        a, b, c = points[n, 0], points[n, 1], points[n, 2]
-        x = matrix[0, 0] * a + matrix[0, 1] * b + matrix[0, 2] * c + matrix[0, 3]
-        y = matrix[1, 0] * a + matrix[1, 1] * b + matrix[1, 2] * c + matrix[1, 3]
-        z = matrix[2, 0] * a + matrix[2, 1] * b + matrix[2, 2] * c + matrix[2, 3]
-        inside = -0.501 <= x <= nx - 0.499 and -0.501 <= y <= ny - 0.499 and -0.501 <= z <= nz - 0.499
-        if not (inside or (clamp and np.isfinite(x + y + z))):
-            for channel in range(channels):
-                out[n, channel] = fill
-            continue
-        x, y, z = min(max(x, 0.0), nx - 1.0), min(max(y, 0.0), ny - 1.0), min(max(z, 0.0), nz - 1.0)
-        i, j, k = int(x), int(y), int(z)
-        if order == 0:
-            for channel in range(channels):
-                out[n, channel] = data[int(x + 0.5), int(y + 0.5), int(z + 0.5), channel]
-        elif order == 1:
-            u, v, w = f32(x - i), f32(y - j), f32(z - k)
-            # Unsigned offsets spare the checks for negative indices.
-            corner, dz = np.uint64(((i * ny + j) * nz + k) * channels), np.uint64((w > 0) * channels)
-            dx, dy = np.uint64((u > 0) * ny * nz * channels), np.uint64((v > 0) * nz * channels)
-            for channel in range(np.uint64(channels)):
-                near = corner + np.uint64(channel)
-                p, q, r, s = f32(flat[near]), f32(flat[near + dy]), f32(flat[near + dx]), f32(flat[near + dx + dy])
-                p += w * (flat[near + dz] - p)
-                q += w * (flat[near + dy + dz] - q)
-                r += w * (flat[near + dx + dz] - r)
-                s += w * (flat[near + dx + dy + dz] - s)
-                p += v * (q - p)
-                out[n, channel] = p + u * (r + v * (s - r) - p)
-        else:
-            wx, wy, wz = lagrange_weights(f32(x - i)), lagrange_weights(f32(y - j)), lagrange_weights(f32(z - k))
-            ox, oy, oz = (
-                neighbours(i, nx, ny * nz * channels),
-                neighbours(j, ny, nz * channels),
-                neighbours(k, nz, channels),
-            )
-            if ox[3] + oy[3] + oz[3] + channels + LANES <= len(flat):
-                for channel in range(0, channels, LANES):
-                    weighted_sum(flat, channel, (ox, oy, oz), (wx, wy, wz), total, channel)  # type: ignore[call-arg]
-            else:  # the last voxels, where spare lanes would read beyond the array
-                for channel in range(channels):
-                    total[channel] = 0
-                    for tap in range(64):
-                        di, dj, dk = tap >> 4, tap >> 2 & 3, tap & 3
-                        total[channel] += wx[di] * wy[dj] * wz[dk] * flat[ox[di] + oy[dj] + oz[dk] + channel]
-            for channel in range(channels):
-                out[n, channel] = total[channel]
+PLANES_PER_CHUNK = 8
 
 
 def _channels_last(image: Image) -> np.ndarray:
@@ -85,7 +31,7 @@ def sample(image: Image, points: np.ndarray, order: Order = 1, fill: float | Non
     data, flat = _channels_last(image), np.ascontiguousarray(points, np.float32).reshape(-1, 3)
     matrix, out = np.linalg.inv(image.affine), np.empty((len(flat), data.shape[3]), np.float32)
     how = (order, float(fill or 0), fill is None)
-    map_chunks(lambda a, b: _interpolate(data, flat[a:b], matrix, *how, out[a:b]), len(flat), POINTS_PER_CHUNK)
+    map_chunks(lambda a, b: interpolate(data, flat[a:b], matrix, *how, out[a:b]), len(flat), POINTS_PER_CHUNK)
     return out.reshape(points.shape[:-1] + image.data.shape[3:])
 
 
@@ -99,9 +45,16 @@ def _linear_matrices(source: tuple[int, ...], target: tuple[int, ...], matrix: n
 
 def _apply_per_axis(data: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
     first, second, third = (matrix.astype(f32) for matrix in matrices)
-    planes = (first @ data.reshape(len(data), -1).astype(f32, copy=False)).reshape(-1, *data.shape[1:])
     out = np.empty((len(first), len(second), len(third)), f32)
-    map_chunks(lambda a, b: np.matmul(second @ planes[a:b], third.T, out=out[a:b]), len(out), 8)
+
+    def apply(start: int, stop: int) -> None:
+        used = np.flatnonzero(first[start:stop].any(0))
+        band = slice(used[0], used[-1] + 1)
+        source = data[band].reshape(band.stop - band.start, -1).astype(f32, copy=False)
+        planes = (first[start:stop, band] @ source).reshape(-1, *data.shape[1:])
+        np.matmul(second @ planes, third.T, out=out[start:stop])
+
+    map_chunks(apply, len(out), PLANES_PER_CHUNK)
     return out
 
 
@@ -137,7 +90,7 @@ class Voxels:
             return image.data[box].reshape(-1, *image.data.shape[3:]).take(self.flat, 0).astype(np.float32, copy=False)
         data = _channels_last(image)
         out = np.empty((len(self.flat), data.shape[3]), np.float32)
-        _interpolate(data, self.coordinates, matrix, order, float(fill or 0), fill is None, out)
+        interpolate(data, self.coordinates, matrix, order, float(fill or 0), fill is None, out)
         return out.reshape(len(out), *image.data.shape[3:])
 
 
@@ -162,9 +115,7 @@ def resample(
         for index in range(start, stop):
             shifted = matrix.copy()
             shifted[:, 3] += index * matrix[:, 0]
-            _interpolate(
-                data, plane, shifted, order, float(fill or 0), fill is None, out[index].reshape(len(plane), -1)
-            )
+            interpolate(data, plane, shifted, order, float(fill or 0), fill is None, out[index].reshape(len(plane), -1))
 
     map_chunks(resample_planes, grid.shape[0], max(1, POINTS_PER_CHUNK // len(plane)))
     return Image(out.reshape(grid.shape + image.data.shape[3:]), grid.affine)

@@ -62,8 +62,11 @@ class Warp:
 
     def subject_points(self, template_grid: Grid) -> np.ndarray:
         """Where each voxel of a grid in the template's world lies in the subject, shape (x, y, z, 3)."""
-        points = template_grid.positions() + resample(self.forward, template_grid, fill=None).data
-        return transform_points(self.affine, points)
+        points = Grid(template_grid.shape, self.affine @ template_grid.affine).positions()
+        for axis, row in enumerate(self.affine[:3, :3].astype(np.float32)):
+            shifts = self.forward.with_data(self.forward.data @ row)
+            points[..., axis] += resample(shifts, template_grid, fill=None).data
+        return points
 
     def template_points(self, subject_points: np.ndarray) -> np.ndarray:
         """Where points of the subject (..., 3) lie in the template."""

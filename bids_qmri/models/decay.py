@@ -42,9 +42,11 @@ class DecayErrors:
 
     def standard_error(self, slopes: np.ndarray) -> np.ndarray:
         """Standard error of a quantity whose derivatives by each ln S0 are `slopes`."""
-        by_r2star = (slopes * self.mean_time).sum(0)
-        variance = (slopes**2 * self.level_variance).sum(0) + by_r2star**2 * self.r2star_variance
-        return np.sqrt(variance + 2 * by_r2star * (slopes * self.level_r2star_covariance).sum(0))
+        variance = np.einsum("c...,c...,c...->...", slopes, slopes, self.level_variance)
+        by_r2star, shared = (
+            np.einsum("c...,c...->...", slopes, each) for each in (self.mean_time, self.level_r2star_covariance)
+        )
+        return np.sqrt(variance + by_r2star * (by_r2star * self.r2star_variance + 2 * shared))
 
 
 def decay_signal(s0: np.ndarray, r2star: np.ndarray, echo_time: float) -> np.ndarray:

@@ -108,11 +108,8 @@ def _standard_errors(
 ) -> dict[str, FloatArray]:
     """The errors of the TE = 0 signals, propagated through the maps' derivatives by them."""
     steps = 1 + DERIVATIVE_STEP * np.eye(len(decay.s0), dtype=np.float32)
-    nudged = [solve(decay.s0 * step[:, None]) for step in steps]
-    return {
-        name: errors.standard_error(np.stack([each[name] - values for each in nudged]) / DERIVATIVE_STEP)
-        for name, values in maps.items()
-    }
+    nudged = solve(decay.s0[:, None] * steps[:, :, None])  # each signal in turn, along the maps' first axis
+    return {name: errors.standard_error((nudged[name] - values) / DERIVATIVE_STEP) for name, values in maps.items()}
 
 
 def fit_voxels(
