@@ -3,7 +3,7 @@ BIN := .venv/bin
 DEMO_OUT ?= demo-output
 IMAGE ?= bids_qmri:latest
 
-.PHONY: demo demo-lowest test test-heads lint constraints image test-image boutiques
+.PHONY: demo demo-lowest test test-slow lint constraints image test-image boutiques
 
 demo: .venv/installed
 	$(BIN)/bids_qmri demo $(DEMO_OUT)
@@ -16,11 +16,11 @@ demo-lowest:
 	.venv-lowest/bin/bids_qmri demo .venv-lowest/demo-output $(DEMO_FLAGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not whole_head"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# The slower tests, which take whole heads through both levels and run the manual's examples.
-test-heads: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m whole_head
+# The slower tests, which take whole heads through both levels, drive the viewer's page, and run ANTs and the manual.
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -45,10 +45,10 @@ constraints: .venv/installed-dev
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed: pyproject.toml constraints.txt bids_qmri/__init__.py | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[view]"
 	touch $@
 
-.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/installed-dev: pyproject.toml constraints.txt bids_qmri/__init__.py | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed

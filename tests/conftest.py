@@ -1,5 +1,6 @@
 """Fixtures that every test may use."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,11 @@ from scipy.spatial.transform import Rotation
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Everything is imported by now, and no garbage collection need search it again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

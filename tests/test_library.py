@@ -65,7 +65,7 @@ def test_a_misspelt_setting_is_named():
         bids_qmri.run_participant("raw", "out", b1_fhwm=4)
 
 
-@pytest.mark.whole_head
+@pytest.mark.slow
 def test_from_echoes_to_smoothed_maps(tmp_path):
     (visit,) = write_study(tmp_path, 1, Simulation(3.0, motion=0, transmit="afi"))
     fmap = tmp_path / "sub-01/fmap"

@@ -13,7 +13,7 @@ import pytest
 from bids_qmri.anatomy.synthetic import LOSS_CENTRE
 from tests.studies import COMMAND, run
 
-pytestmark = pytest.mark.whole_head
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```(?P<language>\w*)\n(?P<block>.*?)^```|^    (?P<command>\S[^\n]*)", re.M | re.S)
 WITH_PYTHON = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]

@@ -86,11 +86,13 @@ def _edge(inside: Mask) -> Mask:
 
 
 def _coloured(values: FloatArray, window: tuple[float, float], table: np.ndarray) -> np.ndarray:
-    """RGB bytes; black where a value is not finite."""
+    """Red, green, blue and a spare byte; black where a value is not finite."""
     low, high = window
     levels = np.clip((values - low) * np.float32(255 / ((high - low) or 1)), 0, 255)
     black = len(table)
-    return np.pad(table, ((0, 1), (0, 0))).take(np.where(np.isfinite(values), levels, black).astype(np.intp), 0)
+    words = np.pad(table, ((0, 1), (0, 1))).view(np.uint32)[:, 0]  # four bytes are copied faster than three
+    pixels = words.take(np.where(np.isfinite(values), levels, black).astype(np.intp))
+    return pixels[..., None].view(np.uint8)
 
 
 def _own_window(values: FloatArray) -> tuple[float, float]:
@@ -115,11 +117,11 @@ def _draw_row(row: Row, view: View, hidden: Mask) -> PIL.Image.Image:
     lines = [(name, view.mosaic(image) > 0.5) for name, image in (row.outlines or {}).items()]
     lines += [("", view.mosaic(row.edges_of) > EDGE_LEVEL)] if row.edges_of else []
     for (_, inside), colour in zip(lines, LINE_COLOURS, strict=False):
-        pixels[_edge(inside)] = colour
+        pixels[_edge(inside), :3] = colour
 
     picture = PIL.Image.new("RGB", (WIDTH, TITLE_PIXELS + max(len(pixels), PLANE_PIXELS)))
     margin = max((MOSAIC_PIXELS - pixels.shape[1]) // 2, 0)
-    picture.paste(PIL.Image.fromarray(pixels), (margin, TITLE_PIXELS))
+    picture.paste(PIL.Image.frombytes("RGB", pixels.shape[1::-1], pixels, "raw", "RGBX"), (margin, TITLE_PIXELS))
     font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 14)
     write = functools.partial(ImageDraw.Draw(picture).text, font=font, stroke_width=1, stroke_fill="black")
     write((8, 5), row.title + (f" ({row.unit})" if row.unit else ""))
@@ -145,7 +147,12 @@ def slices(rows: Sequence[Row], view: View, head: Image | None = None) -> bytes:
         view = replace(view, layout=ENLARGED)
     hidden = ~(view.mosaic(head) > SIGNAL_SHARE) if head else np.zeros((), bool)
     frames = [rows, [row.against or row for row in rows]] if any(row.against for row in rows) else [rows]
-    pixels = np.hstack([np.vstack([np.asarray(_draw_row(row, view, hidden)) for row in frame]) for frame in frames])
+    drawn = [[_draw_row(row, view, hidden) for row in frame] for frame in frames]
+    height = drawn[0][0].height
+    sheet = PIL.Image.new("RGB", (WIDTH * len(frames), height * len(rows)))
+    for column, frame in enumerate(drawn):
+        for line, each in enumerate(frame):
+            sheet.paste(each, (WIDTH * column, height * line))
     picture = io.BytesIO()
-    PIL.Image.fromarray(pixels).save(picture, "jpeg", comment=FLICKER if len(frames) > 1 else b"", **JPEG)
+    sheet.save(picture, "jpeg", comment=FLICKER if len(frames) > 1 else b"", **JPEG)
     return picture.getvalue()

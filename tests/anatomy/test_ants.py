@@ -12,6 +12,7 @@ from bids_qmri.imaging.syn import register_syn
 from bids_qmri.imaging.warp import Warp
 
 
+@pytest.mark.slow
 def test_syn_finds_a_known_displacement_twice_alike_and_leaves_nothing(oblique, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     grid = Grid((28, 32, 24), oblique)

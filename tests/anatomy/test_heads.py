@@ -17,7 +17,7 @@ from bids_qmri.imaging.warp import read_warp, transform_points, volume_change, w
 from tests.studies import run
 
 # MNI mm: caudate, putamen and thalamus; the centrum semiovale; eyes and temporal muscle.
-pytestmark = pytest.mark.whole_head
+pytestmark = pytest.mark.slow
 DEEP_GREY = np.array([[13, 12, 11], [26, 4, 0], [8, -18, 8]])
 WHITE, OUTSIDE = np.array([[26, -12, 34]]), np.array([[34, 60, -36], [66, 16, -20]])
 

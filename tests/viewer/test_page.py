@@ -18,6 +18,7 @@ from bids_qmri.report.overlay import level_colors, parse_levels
 from bids_qmri.settings.series import PictureSettings
 from tests.studies import run
 
+pytestmark = pytest.mark.slow
 YELLOW, RED, CYAN = [255, 255, 0], [255, 0, 0], [0, 255, 255]
 
 
@@ -313,7 +314,6 @@ def test_registration_in_3d_and_by_slice(view, tmp_path, oblique):
         np.testing.assert_allclose(read_image(out / again.name).data, read_image(again).data, atol=1e-5)
 
 
-@pytest.mark.whole_head
 def test_the_fit_behind_a_voxel_of_the_demo(view, tmp_path):
     raw, maps = tmp_path / "raw", tmp_path / "derivatives"
     write_study(raw, 1, Simulation(voxel_mm=3))

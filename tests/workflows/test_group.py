@@ -29,7 +29,7 @@ from bids_qmri.workflows.group.tables import _outlying
 from bids_qmri.workflows.group.visits import _check_same_brain
 from tests.studies import contents, load, run, save, sidecar, validator_errors
 
-pytestmark = pytest.mark.whole_head
+pytestmark = pytest.mark.slow
 SPACE = "space-MNI152NLin2009cAsym"
 SUBJECTS = ("sub-01", "sub-02")
 COARSE = ("--output-resolution", 3, "--nprocs", 1)

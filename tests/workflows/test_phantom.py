@@ -12,7 +12,7 @@ import pytest
 from tests.studies import load, run
 
 pytestmark = [
-    pytest.mark.whole_head,
+    pytest.mark.slow,
     pytest.mark.skipif(not Path("/usr/share/mricron/templates").exists(), reason="needs Debian's mricron-data"),
 ]
 LIMITS = {"R1map": (1, 2.5, 1.15), "R2starmap": (1, 2.5, 1.15), "MTsat": (1, 2.5, 1.15), "PDmap": (2, 3, 1.6)}

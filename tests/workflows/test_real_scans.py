@@ -70,7 +70,7 @@ def test_tiny_intensities_give_the_same_r2star(shared, tmp_path):
     assert 10 < np.nanmedian(tiny) < 60
 
 
-@pytest.mark.whole_head
+@pytest.mark.slow
 def test_whole_brain_through_both_levels(shared, tmp_path):
     for level in ("participant", "group"):
         assert run(shared / "data/mts-brain", tmp_path, level, "--output-resolution", 2) == 0
