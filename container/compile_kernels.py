@@ -45,7 +45,8 @@ def compile_statistics() -> None:
 
     design = build_design([{"group": name} for name in "aaaabbbb"], "group", "group", "nowhere")
     data = np.random.default_rng(0).standard_normal((8, 27), np.float32)
-    permutation_test(data, design, permutations=10, tfce_mask=np.ones((3, 3, 3), bool))
+    for mask in (None, np.ones((3, 3, 3), bool)):
+        permutation_test(data, design, permutations=10, tfce_mask=mask)
 
 
 def compile_large_images(path: Path) -> None:

@@ -18,6 +18,7 @@ from bids_qmri.errors import InputError
 from bids_qmri.parallel import kernel
 from bids_qmri.stats.design import RANK_TOLERANCE, Design, orthonormal
 
+PROBES_PER_PRODUCT = 128  # which, with a chunk of voxels, stay in a core's own cache
 LEAST_VARIANCE = 1e-6  # share of the nuisance model's variance; what is less cannot be told from rounding
 LEAST_FREE_SHARE = 1e-8  # of a residual's variance; with less, the model fits that scan exactly
 
@@ -54,6 +55,26 @@ def _ratios(products: FloatArray, totals: FloatArray, columns: int, width: int, 
                 squares[v] += left[v] * left[v]
         for v in range(voxels):
             result[v] = squares[v] / (variance[v] if variance[v] > least[v] else least[v])
+
+
+@kernel
+def _largest(
+    probes: FloatArray, residuals: FloatArray, totals: FloatArray, columns: int, width: int, out: FloatArray
+) -> None:
+    """The largest of the `_ratios` for each data set's `probes` (data sets, probes, working rows)."""
+    sets, count, rows = probes.shape
+    step = max(1, PROBES_PER_PRODUCT // count)
+    products, ratios = np.empty((step, count, len(totals)), np.float32), np.empty((step, len(totals)), np.float32)
+    bits, result = ratios.view(np.int32), out.view(np.int32)  # in the same order, and their maximum is vectorised
+    for first in range(0, sets, step):
+        some = min(step, sets - first)
+        np.dot(probes[first : first + some].reshape(-1, rows), residuals, products[:some].reshape(-1, len(totals)))
+        _ratios(products[:some], totals, columns, width, ratios)
+        for n in range(some):
+            most = np.int32(0)
+            for v in range(len(totals)):
+                most = max(most, bits[n, v])
+            result[first + n] = most
 
 
 class Fit(NamedTuple):
@@ -106,9 +127,18 @@ class LinearModel:
         """F (data sets, voxels), from the products (data sets, probes, voxels) of residuals with the probes."""
         out = np.empty((len(products), products.shape[2]), products.dtype)
         _ratios(products, totals, self.basis.shape[1], self.width, out)
+        return self._as_f(out)
+
+    def largest_ratios(self, probes: FloatArray, residuals: FloatArray, totals: FloatArray) -> FloatArray:
+        """The largest F over the voxels for each data set's probes (data sets, probes, working rows). All are float32."""
+        out = np.empty(len(probes), np.float32)
+        _largest(probes, residuals, totals, self.basis.shape[1], self.width, out)
+        return self._as_f(out)
+
+    def _as_f(self, ratios: FloatArray) -> FloatArray:
         if self.exchangeable:
-            out *= (len(self.basis) - self.basis.shape[1]) / self.width
-        return out
+            ratios *= (len(self.basis) - self.basis.shape[1]) / self.width
+        return ratios
 
     def fit(self, data: FloatArray) -> Fit:
         """Fit data of the shape (scans, voxels)."""

@@ -17,13 +17,11 @@ from bids_qmri.parallel import map_chunks, map_threads
 from bids_qmri.progress import track
 from bids_qmri.stats.design import Design
 from bids_qmri.stats.incomplete import Part, incomplete_parts
-from bids_qmri.stats.model import Fit, LinearModel, linear_model
+from bids_qmri.stats.model import PROBES_PER_PRODUCT, Fit, LinearModel, linear_model
 from bids_qmri.stats.tfce import enhance, face_neighbours
 
 __getattr__ = moved_names(whitening="stats.model")
-# One product of so many probes and voxels stays in a core's own cache.
 VOXELS_PER_CHUNK = 512
-PROBES_PER_PRODUCT = 128
 VOXELS_PER_ROUND = 32 * VOXELS_PER_CHUNK  # between two reports of progress
 PARTS_PER_ROUND = 64
 MOST_VALUES_HELD = 1 << 24  # in the probes, or the whole maps, of one batch of resamples
@@ -66,17 +64,21 @@ def _resampled_probes(model: LinearModel, draws: NDArray[np.integer]) -> FloatAr
     """(resamples, probes, working rows). Resampling the few probes equals resampling the many voxels."""
     probes = model.probes.astype(np.float32)
     if not model.exchangeable:
-        return probes * draws[:, None, model.subjects].astype(np.float32)
+        return np.ascontiguousarray(probes * draws[:, None, model.subjects].astype(np.float32))
     return np.ascontiguousarray(probes.T[draws].transpose(0, 2, 1))
+
+
+def _to_resample(model: LinearModel, data: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The residuals of a chunk of voxels, and their totals."""
+    residuals = model.unshrink @ model.residuals(data)[0]
+    return residuals.astype(np.float32, order="C"), model.totals(residuals).astype(np.float32)
 
 
 def _resampled_ratios(
     model: LinearModel, probes: FloatArray, data: FloatArray
 ) -> Iterator[tuple[FloatArray, FloatArray]]:
     """For one chunk of voxels and a few resamples at a time: F, and the projection that gives t its sign."""
-    residuals = model.unshrink @ model.residuals(data)[0]
-    totals = model.totals(residuals).astype(np.float32)
-    residuals = residuals.astype(np.float32)
+    residuals, totals = _to_resample(model, data)
     step = max(1, PROBES_PER_PRODUCT // probes.shape[1])
     space = np.empty((step * probes.shape[1], data.shape[1]), np.float32)
     for first in range(0, len(probes), step):
@@ -85,14 +87,15 @@ def _resampled_ratios(
         yield model.ratios(products, totals), products[:, model.basis.shape[1] - 1]
 
 
-def _part_ratios(
-    part: Part, draws: NDArray[np.integer], data: FloatArray
-) -> Iterator[tuple[NDArray[np.intp], Iterator[tuple[FloatArray, FloatArray]]]]:
-    """Chunks of a part's voxels, each with its `_resampled_ratios`."""
-    probes = _resampled_probes(part.model, part.own_draws(draws, signs=not part.model.exchangeable))
+def _part_probes(part: Part, draws: NDArray[np.integer]) -> FloatArray:
+    return _resampled_probes(part.model, part.own_draws(draws, signs=not part.model.exchangeable))
+
+
+def _chunks(part: Part, data: FloatArray) -> Iterator[tuple[NDArray[np.intp], FloatArray]]:
+    """Chunks of a part's voxels, each with its values in the part's scans."""
     for start in range(0, len(part.voxels), VOXELS_PER_CHUNK):
         voxels = part.voxels[start : start + VOXELS_PER_CHUNK]
-        yield voxels, _resampled_ratios(part.model, probes, data[:, voxels][part.scans])
+        yield voxels, data[:, voxels][part.scans]
 
 
 def _largest_ratios(
@@ -101,14 +104,13 @@ def _largest_ratios(
     """The largest F of each resample."""
     probes = _resampled_probes(model, draws)
 
-    def maxima(found: Iterator[tuple[FloatArray, FloatArray]]) -> FloatArray:
-        return np.concatenate([ratios.max(axis=1) for ratios, _ in found])
-
     def of_chunk(start: int) -> FloatArray:
-        return maxima(_resampled_ratios(model, probes, data[:, start : start + VOXELS_PER_CHUNK]))
+        return model.largest_ratios(probes, *_to_resample(model, data[:, start : start + VOXELS_PER_CHUNK]))
 
     def of_part(part: Part) -> FloatArray:
-        return part.comparable(np.max([maxima(found) for _, found in _part_ratios(part, draws, data)], axis=0))
+        own = _part_probes(part, draws)
+        found = [part.model.largest_ratios(own, *_to_resample(part.model, values)) for _, values in _chunks(part, data)]
+        return part.comparable(np.max(found, axis=0))
 
     largest = np.zeros(len(probes), np.float32)
     for first in track(range(0, data.shape[1], VOXELS_PER_ROUND), "Resampling, blocks of voxels"):
@@ -138,7 +140,9 @@ def _largest_scores(
         heights[:, start:stop] = np.concatenate([signed(ratios, side) for ratios, side in found])
 
     def fill_part(part: Part) -> None:
-        for voxels, found in _part_ratios(part, draws, data):
+        own = _part_probes(part, draws)
+        for voxels, values in _chunks(part, data):
+            found = _resampled_ratios(part.model, own, values)
             heights[:, voxels] = np.concatenate([signed(part.comparable(ratios), side) for ratios, side in found])
 
     map_chunks(fill, data.shape[1], 4 * VOXELS_PER_CHUNK)
