@@ -130,7 +130,7 @@ class LinearModel:
         return self._as_f(out)
 
     def largest_ratios(self, probes: FloatArray, residuals: FloatArray, totals: FloatArray) -> FloatArray:
-        """The largest F over the voxels for each data set's probes (data sets, probes, working rows). All are float32."""
+        """The largest F over the voxels for each data set's probes (data sets, probes, working rows), in float32."""
         out = np.empty(len(probes), np.float32)
         _largest(probes, residuals, totals, self.basis.shape[1], self.width, out)
         return self._as_f(out)
