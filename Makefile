@@ -18,7 +18,7 @@ demo-lowest:
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
-# The slower tests, which take whole heads through both levels, drive the viewer's page, and run ANTs and the manual.
+# The slower tests: whole heads through both levels, ANTs, killed runs, the viewer's page and the manual's examples.
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
 

@@ -1,15 +1,17 @@
 import gzip
 
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from bids_qmri.imaging.compression import write_parts
 
 
-def test_the_standard_library_reads_back_what_was_written(tmp_path):
+@pytest.mark.parametrize("header_bytes", [352, 90_000])  # the second exceeds what deflate can refer back to
+def test_the_standard_library_reads_back_what_was_written(tmp_path, header_bytes):
     rng = np.random.default_rng(0)
-    header = rng.bytes(352)
-    parts = [header, b"", rng.bytes(100_000), bytes(70_000)]  # the first may be coded as a copy of the header
+    header = rng.bytes(header_bytes)
+    parts = [header[-352:], b"", rng.bytes(100_000), bytes(70_000)]  # the first may be coded as a copy of the header
     for name, unpack in (("a.nii.gz", gzip.decompress), ("a.nii", bytes)):
         write_parts(tmp_path / name, header, map(memoryview, parts))
         assert unpack((tmp_path / name).read_bytes()) == header + b"".join(parts)

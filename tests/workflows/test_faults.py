@@ -15,6 +15,7 @@ from bids_qmri.execution import scheduling
 from bids_qmri.settings.app import Settings
 from tests.studies import COMMAND, NO_BRAIN, contents, edit, maps_only, run, validator_errors, write_mpm
 
+pytestmark = pytest.mark.slow
 KILLS = int(os.environ.get("BIDS_QMRI_KILLS", 3))
 
 
