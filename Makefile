@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many processes, and without stored bytecode each would compile the package anew.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
 DEMO_OUT ?= demo-output
 IMAGE ?= bids_qmri:latest
 
@@ -20,11 +22,11 @@ demo-lowest:
 	.venv-lowest/bin/bids_qmri .venv-lowest/demo/raw .venv-lowest/ants participant --participant-label 01 --registration ants
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 # The slower tests: whole heads through both levels, ANTs, killed runs, the viewer's page and the manual's examples.
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

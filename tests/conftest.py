@@ -2,6 +2,7 @@
 
 import gc
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does, before NumPy loads
@@ -11,6 +12,12 @@ import pytest
 from hypothesis import settings
 from nibabel.openers import Opener
 from scipy.spatial.transform import Rotation
+
+from bids_qmri.files import locked_folder
+from bids_qmri.parallel import thread_limit
+from tests.ellipsoid import Study
+from tests.shortcuts import drawing_figures, shortcuts
+from tests.studies import run
 
 Opener.default_compresslevel = 0  # for the inputs that tests write; the product has its own writer
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -43,8 +50,6 @@ def oblique():
 @pytest.fixture
 def study(tmp_path):
     """An empty dataset for images of the ellipsoid."""
-    from tests.ellipsoid import Study
-
     return Study(tmp_path / "raw")
 
 
@@ -54,14 +59,34 @@ def warned(caplog):
     return lambda: "\n".join(record.getMessage() for record in caplog.records if record.levelno >= 30)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _shortcuts():
+    with shortcuts():
+        yield
+
+
 @pytest.fixture(autouse=True)
-def figures_only_where_they_are_read(request):
-    if request.path.parent.name in ("dataset", "fields", "importing", "mapping", "quality"):
-        request.getfixturevalue("without_figures")
+def _one_thread_for_small_work(request):
+    """A pool of threads costs more than it gains on small arrays. Commands choose their threads themselves."""
+    with nullcontext() if request.node.get_closest_marker("slow") else thread_limit(1):
+        yield
 
 
 @pytest.fixture
-def without_figures(monkeypatch):
-    """Runs in this process draw no figures, which take most of a tiny study's time."""
-    monkeypatch.setattr("bids_qmri.execution.staging._write_with_figures", lambda writer, findings: writer.flush())
-    monkeypatch.setattr("bids_qmri.workflows.group.statistics.make_figures", lambda *arguments: None)
+def with_figures():
+    """Runs in this process draw figures only for a test that asks, since they take most of a tiny study's time."""
+    with drawing_figures():
+        yield
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The demo with two coarse heads, made by the first worker that needs it. Tests change only copies of it."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "demo"
+    folder.mkdir(exist_ok=True)
+    with locked_folder(folder), drawing_figures(), pytest.MonkeyPatch.context() as patch:
+        if not (folder / "derivatives/group.html").exists():
+            patch.setenv("SLURM_CPUS_PER_TASK", "1")  # the demo has no --nprocs, and new processes are slow to start
+            assert run("demo", folder, "--subjects", 2, "--voxel", 3) == 0
+    return folder

@@ -15,7 +15,7 @@ from bids_qmri.simulation.study import Simulation, write_study
 from bids_qmri.workflows.group import paper, statistics
 from tests.studies import COMMAND, run
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_figures")]
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```(?P<language>\w*)\n(?P<block>.*?)^```|^    (?P<command>\S[^\n]*)", re.M | re.S)
 WITH_PYTHON = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]

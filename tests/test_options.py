@@ -24,8 +24,6 @@ from tests.anatomy.callosum.arches import ARCH
 from tests.execution.tiny_group import group, stand_in_for_anatomy
 from tests.studies import AFFINE, B1, R1, SHAPE, load, maps_only, run, save, write_mpm
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 
 def test_every_option_is_named_in_a_test():
     text = " ".join(path.read_text() for path in Path(__file__).parent.rglob("test_*.py"))

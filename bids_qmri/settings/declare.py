@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import difflib
 import enum
+import functools
 import os
 import types
 import typing
@@ -124,14 +125,18 @@ def option(default: Any, help: str, **details: Any) -> Any:
     return dataclasses.field(default=default, metadata={"help": help, **details})
 
 
+@functools.cache
+def _as_option(field: dataclasses.Field[Any]) -> Option:
+    kind: Any = field.type
+    if isinstance(kind, types.UnionType):
+        kind = typing.get_args(kind)[0]
+    many = typing.get_origin(kind) is tuple
+    return Option(field.name, field.default, typing.get_args(kind)[0] if many else kind, many, **field.metadata)
+
+
 def options(settings_class: type) -> Iterator[Option]:
     """The settings that a class declares."""
-    for field in dataclasses.fields(settings_class):
-        kind: Any = field.type
-        if isinstance(kind, types.UnionType):
-            kind = typing.get_args(kind)[0]
-        many = typing.get_origin(kind) is tuple
-        yield Option(field.name, field.default, typing.get_args(kind)[0] if many else kind, many, **field.metadata)
+    return map(_as_option, dataclasses.fields(settings_class))
 
 
 def describe(setting: Option) -> str:

@@ -88,7 +88,7 @@ class Reruns(RuleBasedStateMachine):
 
 
 @pytest.mark.slow
-def test_any_sequence_of_runs(tmp_path, monkeypatch, without_figures):
+def test_any_sequence_of_runs(tmp_path, monkeypatch):
     stand_in_for_anatomy(monkeypatch)
     for session in "12":
         write_mpm(tmp_path / "raw", session=session, noise=2, seed=int(session))

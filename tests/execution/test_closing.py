@@ -20,7 +20,7 @@ def test_warnings_are_counted_by_kind_whatever_their_figures():
     assert warning_lines({"sub-01": []}) == []
 
 
-def test_a_run_ends_with_the_report_that_most_needs_reading(tmp_path, caplog, without_figures):
+def test_a_run_ends_with_the_report_that_most_needs_reading(tmp_path, caplog):
     write_mpm(tmp_path / "raw")
     write_mpm(tmp_path / "raw", "02", b1="none")
     assert maps_only(tmp_path / "raw", tmp_path / "out") == 0

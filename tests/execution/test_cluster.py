@@ -60,7 +60,7 @@ def until(condition):
         time.sleep(0.005)
 
 
-def test_outputs_equal_a_local_run_though_a_worker_is_killed(settings, tmp_path, caplog):
+def test_outputs_equal_a_local_run_though_a_worker_is_killed(settings, tmp_path, caplog, with_figures):
     raw, out = tmp_path / "raw", tmp_path / "cluster"
     for number in range(3):
         write_mpm(raw, f"0{number}", noise=2, seed=number)

@@ -39,7 +39,6 @@ def test_every_option_changes_a_fingerprint_or_is_known_not_to_matter():
     assert without_effect == CHOOSE_FILES | CANNOT_CHANGE_A_RESULT
 
 
-@pytest.mark.usefixtures("without_figures")
 def test_a_job_reads_no_setting_that_its_stage_does_not_declare(tmp_path, monkeypatch):
     raw, out = tmp_path / "raw", tmp_path / "out"
     for session in "12":
@@ -62,7 +61,6 @@ def test_a_job_reads_no_setting_that_its_stage_does_not_declare(tmp_path, monkey
         assert not read[kind] & undeclared - CANNOT_CHANGE_A_RESULT, kind
 
 
-@pytest.mark.usefixtures("without_figures")
 def test_a_changed_value_in_the_metadata_file_makes_the_maps_anew(tmp_path):
     raw, out, values = tmp_path / "raw", tmp_path / "out", tmp_path / "values.toml"
     write_mpm(raw)

@@ -17,7 +17,7 @@ ROWS = "participant_id\tgroup\tage\n" + "".join(f"sub-0{n}\t{'ab'[n % 2]}\t{20 +
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch, without_figures):
+def quick(monkeypatch):
     stand_in_for_anatomy(monkeypatch)
 
 

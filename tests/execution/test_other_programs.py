@@ -13,7 +13,7 @@ from tests.studies import contents, edit, maps_only, write_megre, write_mpm
 
 
 @pytest.fixture(autouse=True)
-def quick(monkeypatch, without_figures):
+def quick(monkeypatch):
     stand_in_for_anatomy(monkeypatch)
 
 

@@ -7,8 +7,6 @@ import pytest
 
 from tests.studies import AMPLITUDE, contents, edit, maps_only, run, save, sidecar, write_megre, write_mpm
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 
 @pytest.fixture
 def raw(tmp_path):
@@ -19,7 +17,7 @@ def raw(tmp_path):
 
 
 @pytest.fixture
-def out(raw, without_figures, caplog):
+def out(raw, caplog):
     assert maps_only(raw, raw.with_name("out")) == 0
     caplog.clear()
     return raw.with_name("out")

@@ -62,7 +62,6 @@ def test_every_field_of_a_record_is_read(old):
         assert json.loads(json.dumps({key: getattr(records[each["name"]], key) for key in each})) == each
 
 
-@pytest.mark.usefixtures("without_figures")
 def test_old_maps_go_on_through_the_group_level_and_a_rerun(old, warned):
     maps = old / "maps"
     stored = contents(maps / "sub-01/anat").items()  # the regions' sidecar is mended for pybids
@@ -83,7 +82,6 @@ def test_old_maps_go_on_through_the_group_level_and_a_rerun(old, warned):
     assert all(path.exists() or path.name in warned() for path in files)
 
 
-@pytest.mark.usefixtures("without_figures")
 def test_a_test_of_the_last_release_keeps_its_name_beside_a_new_one(releases, tmp_path, monkeypatch):
     stand_in_for_anatomy(monkeypatch)
     raw, maps = (shutil.copytree(releases["0.2.1"] / "tested" / name, tmp_path / name) for name in ("raw", "maps"))

@@ -54,7 +54,7 @@ def test_quality_figures_are_marked_only_outside_their_ranges(pd_error, shift, m
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
-def test_the_maps_come_first_and_the_alignment_flickers_or_is_held(study):
+def test_the_maps_come_first_and_the_alignment_flickers_or_is_held(study, with_figures):
     study.mpm()
     assert run(study.root, study.out, "participant", "--maps-only", "--skip-bids-validation") == 0
     with chromium() as browser:

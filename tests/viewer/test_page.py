@@ -317,7 +317,7 @@ def test_registration_in_3d_and_by_slice(view, tmp_path, oblique):
         np.testing.assert_allclose(read_image(out / again.name).data, read_image(again).data, atol=1e-5)
 
 
-def test_the_fit_behind_a_voxel_of_the_demo(view, tmp_path, without_figures):
+def test_the_fit_behind_a_voxel_of_the_demo(view, tmp_path):
     raw, maps = tmp_path / "raw", tmp_path / "derivatives"
     write_study(raw, 1, Simulation(voxel_mm=3))
     assert run(raw, maps, "participant", "--maps-only", "--skip-bids-validation") == 0

@@ -35,13 +35,6 @@ SUBJECTS = ("sub-01", "sub-02")
 COARSE = ("--output-resolution", 3, "--nprocs", 1)
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("demo")
-    assert run("demo", folder, "--subjects", 2, "--voxel", 3) == 0
-    return folder
-
-
 @pytest.fixture
 def copy(demo, tmp_path):
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)

@@ -35,8 +35,6 @@ def table(out, name):
 
 def quicken(patch):
     stand_in_for_anatomy(patch)
-    patch.setattr("bids_qmri.execution.staging._write_with_figures", lambda writer, findings: writer.flush())
-    patch.setattr(statistics, "make_figures", lambda *arguments: None)
     summarise = analysis.summarise_member
 
     def with_motion(member, out):

@@ -11,8 +11,6 @@ from bids_qmri.settings.app import Settings
 from bids_qmri.workflows.lesions import place_masks
 from tests.studies import SHAPE, run, save, write_mpm
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 
 def test_masks_in_anat_are_used_unless_they_lie_in_a_template(tmp_path, capsys):
     anat = write_mpm(tmp_path / "raw")

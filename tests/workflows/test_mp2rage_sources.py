@@ -21,7 +21,6 @@ from tests import studies
 from tests.ellipsoid import AFFINE, B1, BODY, R1, X
 from tests.inversions import PROTOCOLS, followed, received, uniform, write_mp2rage
 
-pytestmark = pytest.mark.usefixtures("without_figures")
 TIMING = PROTOCOLS["7T"][0] | {"InversionTime": [0.8, 2.7], "FlipAngle": [4, 5]}
 
 

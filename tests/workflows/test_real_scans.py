@@ -10,8 +10,6 @@ from bids_qmri.fields.transmit import measure_scanner_map
 from bids_qmri.imaging.nifti import read_volume
 from tests.studies import load, maps_only, run, save, sidecar, validator_errors
 
-pytestmark = pytest.mark.usefixtures("without_figures")
-
 
 @pytest.mark.parametrize(
     ("flags", "fit", "angles"), [((), "WLS1", "exact"), (("--r2star-fit", "ols", "--small-angle"), "OLS", "smallangle")]

@@ -13,7 +13,6 @@ from bids_qmri.settings.app import Settings
 from tests import studies
 from tests.susceptibility.spheres import AFFINE, BALL, HERTZ, TIMES, contrasts, signal
 
-pytestmark = pytest.mark.usefixtures("without_figures")
 TRUE = pytest.approx([0.2, -0.1], abs=0.008)
 PARTS = {
     "mag": lambda values: 1000 * abs(values),
