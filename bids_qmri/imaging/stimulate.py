@@ -42,7 +42,7 @@ def file_pair(path: Path) -> tuple[Path, Path]:
 
 def _read_header(path: Path) -> dict[str, str]:
     fields: dict[str, str] = {}
-    for line in read_text(path).split("\n"):
+    for line in filter(None, read_text(path).split("\n")):
         key, _, value = (" ".join(part.lower().split()) for part in line.partition(":"))
         if key in _KEYS and value and fields.setdefault(key, value) != value:
             raise InputError(f"{path} gives {key} twice, with different values. Keep one.")
