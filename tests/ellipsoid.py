@@ -1,5 +1,7 @@
 """A head-sized object in noisy air, with known maps and a transmit field that peaks in its middle."""
 
+import functools
+
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
@@ -26,10 +28,15 @@ PROTOCOL = {
 }
 
 
-def flash(degrees, repetition_time, echo_time=0.0, mt=False):
+@functools.cache
+def _steady_state(degrees, repetition_time, mt):
     angle, e1 = B1 * np.deg2rad(degrees), np.exp(-R1 * repetition_time)
     left = 1 - mt * SATURATION * B1**2 * (1 - 0.4 * B1) / 0.6
-    return AMPLITUDE * np.sin(angle) * (1 - e1) / (1 - left * e1 * np.cos(angle)) * np.exp(-R2STAR * echo_time)
+    return AMPLITUDE * np.sin(angle) * (1 - e1) / (1 - left * e1 * np.cos(angle))
+
+
+def flash(degrees, repetition_time, echo_time=0.0, mt=False):
+    return _steady_state(degrees, repetition_time, mt) * np.exp(-R2STAR * echo_time)
 
 
 class Study:

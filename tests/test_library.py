@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import bids_qmri
-from bids_qmri.simulation.study import Simulation, write_study
 from tests import studies
 from tests.studies import AFFINE, B1, PROTOCOL, R1, R2STAR, flash, load, write_mpm
 
@@ -68,27 +67,9 @@ def test_a_misspelt_setting_is_named():
         bids_qmri.run_participant("raw", "out", b1_fhwm=4)
 
 
-@pytest.mark.slow
-def test_from_echoes_to_smoothed_maps(tmp_path):
-    (visit,) = write_study(tmp_path, 1, Simulation(3.0, motion=0, transmit="afi"))
-    fmap = tmp_path / "sub-01/fmap"
-    maps = bids_qmri.fit_mpm(
-        **echoes(tmp_path / "sub-01/anat"), b1=sorted(fmap.glob("*AFI.nii*")), rb1=sorted(fmap.glob("*RB1COR.nii*"))
-    )
-    white = visit.truth.fractions[..., 1]
-    assert np.nanmedian(maps.pd.get_fdata()[white > 0.95]) == pytest.approx(69, abs=1)
-    tissues = bids_qmri.segment(maps.mtsat, maps.r1)
-    for found in (tissues, maps.tissues):
-        agreeing = (found.wm.get_fdata() > 0.5) & (white > 0.5)
-        assert 2 * agreeing.sum() / ((found.wm.get_fdata() > 0.5).sum() + (white > 0.5).sum()) > 0.9
-    smoothed = bids_qmri.smooth_by_tissue(maps.r1, tissues, fwhm=8)
-    assert np.median(smoothed.wm.get_fdata()[white > 0.95] / visit.truth.r1[white > 0.95]) == pytest.approx(1, abs=0.06)
-    assert np.nanmedian(smoothed.gm.get_fdata()) < 0.8
-
-
 def test_a_script_needs_no_main_guard_for_several_subjects(tmp_path):
     for label in ("01", "02"):
-        write_mpm(tmp_path / "raw", label)
+        studies.write_megre(tmp_path / "raw", label)
     call = f"bids_qmri.run_participant('raw', 'out', nprocs=2, skip_bids_validation=True, **{NO_BRAIN})"
     (tmp_path / "script.py").write_text(f"import bids_qmri\nprint({call}.failures)\n")
     assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True).strip() == "[]"

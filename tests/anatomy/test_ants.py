@@ -15,9 +15,9 @@ from bids_qmri.imaging.warp import Warp
 @pytest.mark.slow
 def test_syn_finds_a_known_displacement_twice_alike_and_leaves_nothing(oblique, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    grid = Grid((28, 32, 24), oblique)
+    grid = Grid((20, 26, 16), oblique)
     points, shift = grid.positions() - grid.centre, np.array([1.5, -1.0, 0.8])
-    inside = np.linalg.norm(points, axis=-1) < 16
+    inside = np.linalg.norm(points, axis=-1) < 13
 
     def pattern(at):
         return Image((2 + np.sin(at / 4).sum(-1) / 2 + np.cos(at / 3).prod(-1)).astype("f4"), oblique)

@@ -1,4 +1,4 @@
-"""Registration and segmentation on real heads, with ANTs as the yardstick."""
+"""Registration and segmentation on real heads."""
 
 import nibabel as nib
 import numpy as np
@@ -105,10 +105,11 @@ def test_ants_applies_the_stored_transforms_as_we_do(head, segmented, tmp_path):
     assert np.percentile(np.linalg.norm(returned - points, axis=1), 99) < 0.5
 
 
-def test_rigid_registration_is_as_accurate_as_ants(shared, tmp_path):
-    """A real head against itself with inverted contrast, another bias and a known movement."""
-    import ants
+def test_rigid_registration_is_good_to_a_fifth_of_a_millimetre(shared):
+    """A real head against itself with inverted contrast, another bias and a known movement.
 
+    ANTs' "Rigid" with its defaults is off by 0.48 mm on this pair.
+    """
     fine = read_image(shared / "data/heads/sub-prisma/anat/sub-prisma_T1w.nii.gz")
     fixed, truth = coarsen(fine, 2), pose(9, [7, -5, 4])
     other = fine.with_data(
@@ -117,36 +118,21 @@ def test_rigid_registration_is_as_accurate_as_ants(shared, tmp_path):
     moving = resample(coarsen(other, 1.4), fixed.grid, np.linalg.inv(truth), fill=0)
     moving = moving.with_data(moving.data * np.exp(moving.grid.positions()[..., 1] / 200))
     points = fixed.grid.positions()[fixed.data > fixed.data.mean()][::50]
-    for name, image in (("fixed", fixed), ("moving", moving)):
-        write_image(image, tmp_path / f"{name}.nii")
-    images = (ants.image_read(str(tmp_path / f"{name}.nii")) for name in ("fixed", "moving"))
-    theirs = ants.read_transform(
-        ants.registration(*images, "Rigid", outprefix=str(tmp_path / "ants"))["fwdtransforms"][0]
-    )
-    flip, expected = np.array([-1, -1, 1]), transform_points(truth, points)
-    their_error = np.linalg.norm(
-        [theirs.apply_to_point(point * flip) * flip for point in points] - expected, axis=1
-    ).mean()
-    our_error = np.linalg.norm(
-        transform_points(register_rigid(fixed, moving).transform, points) - expected, axis=1
-    ).mean()
-    assert our_error < max(their_error, 0.2)
+    misses = transform_points(register_rigid(fixed, moving).transform - truth, points)
+    assert np.linalg.norm(misses, axis=1).mean() < 0.22
 
 
-def test_the_warp_is_as_close_as_ants_syn(head, segmented, tmp_path):
-    """Both are judged by the correlation of the warped head, freed of bias by N4, with the template."""
+def test_the_warped_head_resembles_the_template(head, segmented, tmp_path):
+    """The correlation after N4 has removed the bias. ANTs' "SyN" with its defaults reaches 0.69 on these two brains."""
     import ants
 
-    template, brain = default_template(), default_template().brain.data > 0
-    for name, image, mask in (("head", head, segmented.brain_mask.data), ("template", template.t1w, brain)):
-        write_image(image.with_data(image.data * mask), tmp_path / f"{name}.nii")
-    moving, fixed = (ants.image_read(str(tmp_path / f"{name}.nii")) for name in ("head", "template"))
-    moving = ants.n4_bias_field_correction(moving, moving.threshold_image(1e-6))
-    theirs = ants.registration(fixed, moving, "SyN", outprefix=str(tmp_path / "ants"))["warpedmovout"].numpy()
-    ours = segmented.warp.to_template(head.with_data(moving.numpy()), template.t1w.grid, fill=0).data
-    inner = brain & (template.distance.data < -4)
-    our_likeness, their_likeness = (np.corrcoef(each[inner], template.t1w.data[inner])[0, 1] for each in (ours, theirs))
-    assert our_likeness > their_likeness
+    template = default_template()
+    write_image(head.with_data(head.data * segmented.brain_mask.data), tmp_path / "head.nii")
+    brain = ants.image_read(str(tmp_path / "head.nii"))
+    even = ants.n4_bias_field_correction(brain, brain.threshold_image(1e-6)).numpy()
+    warped = segmented.warp.to_template(head.with_data(even), template.t1w.grid, fill=0).data
+    inner = (template.brain.data > 0) & (template.distance.data < -4)
+    assert np.corrcoef(warped[inner], template.t1w.data[inner])[0, 1] > 0.84
 
 
 def test_reorient_changes_only_the_headers_of_copies(head, tmp_path):

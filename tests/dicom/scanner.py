@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 SHAPE, R1, R2STAR = (14, 16, 8), 0.9, 20.0
 AXES = Rotation.from_euler("xyz", [8, -5, 11], degrees=True).as_matrix()  # of columns, rows and slices, in LPS
-CONTRASTS = {"PDw": (6, 24.0, 8), "T1w": (21, 19.5, 8), "MTw": (6, 24.0, 6)}  # degrees, TR in ms, echoes
+CONTRASTS = {"PDw": (6, 24.0, 4), "T1w": (21, 19.5, 4), "MTw": (6, 24.0, 3)}  # degrees, TR in ms, echoes
 X, Y, Z = np.meshgrid(*(np.linspace(-1, 1, n) for n in SHAPE), indexing="ij")
 DENSITY = 1000 * (1 + 0.2 * X * Y + 0.1 * Z) * (np.maximum(abs(X), abs(Y)) < 0.9) + 2
 B1 = 1 + 0.08 * X - 0.05 * Y

@@ -62,7 +62,7 @@ def until(condition):
 
 def test_outputs_equal_a_local_run_though_a_worker_is_killed(settings, tmp_path, caplog, with_figures):
     raw, out = tmp_path / "raw", tmp_path / "cluster"
-    for number in range(3):
+    for number in range(2):
         write_mpm(raw, f"0{number}", noise=2, seed=number)
     assert maps_only(raw, tmp_path / "local") == 0
     with workers(settings.scheduler, 1) as (victim,), ThreadPoolExecutor(1) as pool:

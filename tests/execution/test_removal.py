@@ -8,19 +8,24 @@ import pytest
 from tests.studies import AMPLITUDE, contents, edit, maps_only, run, save, sidecar, write_megre, write_mpm
 
 
-@pytest.fixture
-def raw(tmp_path):
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("removal")
     for session in "12":
-        write_mpm(tmp_path / "raw", session=session, noise=2, seed=int(session))
-    write_megre(tmp_path / "raw", session="1")
-    return tmp_path / "raw"
+        write_mpm(folder / "raw", session=session, noise=2, seed=int(session))
+    write_megre(folder / "raw", session="1")
+    assert maps_only(folder / "raw", folder / "out") == 0
+    return folder
 
 
 @pytest.fixture
-def out(raw, caplog):
-    assert maps_only(raw, raw.with_name("out")) == 0
-    caplog.clear()
-    return raw.with_name("out")
+def raw(first_run, tmp_path):
+    return shutil.copytree(first_run / "raw", tmp_path / "raw")
+
+
+@pytest.fixture
+def out(first_run, tmp_path):
+    return shutil.copytree(first_run / "out", tmp_path / "out")
 
 
 def only(raw, **queries):

@@ -1,16 +1,13 @@
 """DICOM to BIDS, with the real dcm2niix."""
 
 import gzip
-import json
 import shutil
-import subprocess
-import sys
 import tarfile
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+from pydicom import dcmread
 
 from bids_qmri.cli.main import main
 from bids_qmri.dicom import convert
@@ -20,6 +17,7 @@ from bids_qmri.importing.run import import_dicom
 from bids_qmri.settings.importing import ImportSettings
 from bids_qmri.tables import read_table
 from tests.dicom.scanner import B1, CONTRASTS, DENSITY, R1, SHAPE, Visit
+from tests.studies import validator_errors
 
 QUICK = ["participant", "--maps-only", "--no-coregistration", "--skip-bids-validation"]
 
@@ -40,8 +38,8 @@ def run(tmp_path):
     return run
 
 
-def sidecars(root):
-    return {path.stem.removeprefix("sub-01_"): read_json(path) for path in root.glob("sub-01/*/*.json")}
+def sidecars(root, subject="sub-01"):
+    return {path.stem.removeprefix(f"{subject}_"): read_json(path) for path in root.glob(f"{subject}/*/*.json")}
 
 
 def everything_in(root):
@@ -52,10 +50,7 @@ def everything_in(root):
 
 
 def assert_valid(root):
-    done = subprocess.run(
-        [Path(sys.executable).with_name("bids-validator-deno"), root, "--format", "json"], capture_output=True
-    )
-    assert [issue for issue in json.loads(done.stdout)["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert validator_errors(root) == []
 
 
 def canonical(path):
@@ -70,32 +65,36 @@ VENDORS = {
 }
 
 
-@pytest.mark.parametrize("vendor", VENDORS)
-def test_real_scans_convert_anonymously(shared, tmp_path, vendor, caplog, capsys):
+def import_real(shared, vendor, target, *flags):
+    assert main(["import-dicom", str(shared / "data/dicom" / vendor), str(target), *flags, "-v"]) == 0
+
+
+def test_real_scans_convert_anonymously(shared, tmp_path, caplog, capsys):
     for level, header in (("basic", "sidecar"), ("full", "extension")):
-        flags = ["--participant-label", "sub-01", "--anonymize", level, "--keep-header", header, "-v"]
-        assert main(["import-dicom", str(shared / "data/dicom" / vendor), str(tmp_path / level), *flags]) == 0
-        found = sidecars(tmp_path / level)
-        assert {k: v.get("EchoTime") or (v["EchoTime1"], v["EchoTime2"]) for k, v in found.items()} == VENDORS[vendor]
-        for name in found:
-            signed = nib.load(tmp_path / level / f"sub-01/fmap/sub-01_{name}.nii.gz").get_fdata().min() < -3
-            assert signed == (not name.startswith("magnitude"))
+        root = tmp_path / level
+        for number, (vendor, times) in enumerate(VENDORS.items(), 1):
+            subject = f"sub-0{number}"
+            import_real(
+                shared, vendor, root, "--participant-label", subject, "--anonymize", level, "--keep-header", header
+            )
+            found = sidecars(root, subject)
+            assert {k: v.get("EchoTime") or (v["EchoTime1"], v["EchoTime2"]) for k, v in found.items()} == times
+            for name in found:
+                signed = nib.load(root / f"{subject}/fmap/{subject}_{name}.nii.gz").get_fdata().min() < -3
+                assert signed == (not name.startswith("magnitude")), vendor
+            assert (b"Weight" in everything_in(root / subject)) == (level == "basic"), vendor
     written = everything_in(tmp_path) + (caplog.text + "".join(capsys.readouterr())).encode()
     assert b"SENTINEL" not in written and b"19020304" not in written and b"1902-03-04" not in written
-    assert b"Weight" in everything_in(tmp_path / "basic") and b"Weight" not in everything_in(tmp_path / "full")
+    assert b"Weight" not in everything_in(tmp_path / "full")
     assert_valid(tmp_path / "basic")
+    assert_divided_by_the_scale_slope(shared, tmp_path / "basic/sub-03/fmap/sub-03_magnitude1.nii.gz")
 
 
-def test_philips_intensities_are_divided_by_the_scale_slope(shared, tmp_path):
-    import pydicom
-
-    folder = shared / "data/dicom/philips-classic"
-    import_dicom(folder, tmp_path, ImportSettings(participant_label="01"))
-    slices = [s for s in map(pydicom.dcmread, folder.glob("*.dcm")) if s.EchoNumbers == 1 and "M" in s.ImageType]
+def assert_divided_by_the_scale_slope(shared, path):
+    files = map(dcmread, (shared / "data/dicom/philips-classic").glob("*.dcm"))
+    slices = [each for each in files if each.EchoNumbers == 1 and "M" in each.ImageType]
     total = sum(each.pixel_array.sum() / each[0x2005, 0x100E].value for each in slices)
-    assert nib.load(tmp_path / "sub-01/fmap/sub-01_magnitude1.nii.gz").get_fdata().sum() == pytest.approx(
-        total, rel=1e-5
-    )
+    assert nib.load(path).get_fdata().sum() == pytest.approx(total, rel=1e-5)
 
 
 @pytest.mark.parametrize("method", ["epi", "afi"])
@@ -130,7 +129,7 @@ def test_a_whole_visit_gives_the_maps_of_the_same_nifti_data(visit, run, tmp_pat
         "Prisma",
         3,
     ]
-    assert "fl3d_2l3d8" in sidecar["SequenceName"] and sidecar["ConversionSoftwareVersion"].startswith("v1.")
+    assert "fl3d_2l3d4" in sidecar["SequenceName"] and sidecar["ConversionSoftwareVersion"].startswith("v1.")
     assert b"SENTINEL" not in everything_in(tmp_path / "bids") + everything_in(tmp_path / "bids-maps")
     row = {"participant_id": "sub-01", "age": "40.5", "sex": "F", "height": "1.7", "weight": "61"}
     assert read_table(tmp_path / "bids/participants.tsv", "participant_id") == [row]

@@ -33,10 +33,11 @@ def scanner(request):
 class Outcome:
     """An import through the command line: the number in each image by name, the sidecars and the messages."""
 
-    def __init__(self, folder, status, log):
+    def __init__(self, folder, subject, status, log):
         self.folder, self.status, self.log = folder, status, log
         self.warnings = [line for line in log.splitlines() if "warning" in line]
-        self.paths = {path.name[len("sub-01_") : -len(".nii.gz")]: path for path in folder.glob("sub-01/*/*.nii.gz")}
+        images = folder.glob(f"sub-{subject}/*/*.nii.gz")
+        self.paths = {path.name.partition("_")[2].removesuffix(".nii.gz"): path for path in images}
         self.values = {name: round(nib.load(path).get_fdata().mean(), 3) for name, path in self.paths.items()}
 
     def sidecar(self, name):
@@ -49,14 +50,14 @@ class Outcome:
 
 @pytest.fixture
 def run(tmp_path, capsys):
-    def run(scanner, rules=None, order=None):
-        for name in ("dicom", "bids"):
+    def run(scanner, rules=None, order=None, subject="01"):
+        for name in ("dicom", f"bids/sub-{subject}"):
             shutil.rmtree(tmp_path / name, ignore_errors=True)
         scanner.export(tmp_path / "dicom", order)
         (tmp_path / "rules.toml").write_text(f"[[series]]\n{rules}" if rules else "")
         paths = [tmp_path / "dicom", tmp_path / "bids", "--rules", tmp_path / "rules.toml"]
-        status = main(["import-dicom", *map(str, paths), "--participant-label", "01"])
-        outcome = Outcome(tmp_path / "bids", status, capsys.readouterr().err)
+        status = main(["import-dicom", *map(str, paths), "--participant-label", subject])
+        outcome = Outcome(tmp_path / "bids", subject, status, capsys.readouterr().err)
         written = everything_in(outcome.folder) + outcome.log.encode()
         assert b"SENTINEL" not in written and b"19020304" not in written
         return outcome
@@ -87,28 +88,21 @@ ODD = [
 ]
 
 
-def test_odd_series_are_listed_and_cost_nothing(scanner, run):
-    scanner.mpm()
-    for add in ODD:
-        add(scanner)
-    outcome = run(scanner)
-    assert outcome.is_clean(WHOLE) and outcome.log.count("skipped") >= len(ODD)
-
-
-@pytest.mark.parametrize("seed", range(8))
-def test_the_mpm_is_the_same_whatever_the_order_the_numbers_and_the_company(run, seed):
-    scanner, order = Scanner(VENDORS[seed % 4]), random.Random(seed)
-    expected = dict(WHOLE)
+def test_the_mpm_is_the_same_whatever_the_order_the_numbers_and_the_company(scanner, run):
+    order, expected = random.Random(scanner.vendor), dict(WHOLE)
+    company = order.sample(ODD, len(ODD))
     for n, name in enumerate(order.sample(list(MPM), 3)):
-        order.choice(ODD)(scanner)
+        for add in company[n::3]:
+            add(scanner)
         scanner.gre("a", 6, 10 + n, **CALIBRATION)
         scanner.gre("b", 6, 20 + n, body=True, **CALIBRATION)
         scanner.mpm(name)
         expected |= {f"acq-head{name}_RB1COR": 10 + n, f"acq-body{name}_RB1COR": 20 + n}
-    assert run(scanner, order=order).is_clean(expected)
+    outcome = run(scanner, order=order)
+    assert outcome.is_clean(expected) and outcome.log.count("skipped") >= len(ODD)
 
 
-def test_a_further_protocol_leaves_the_names_alone_and_everything_is_valid(scanner, run):
+def with_further_protocols(scanner):
     for angle in (3, 15):
         scanner.gre("vfa", angle, angle, voxel=3.0, echoes=[1.2])
     scanner.mpm()
@@ -120,19 +114,19 @@ def test_a_further_protocol_leaves_the_names_alone_and_everything_is_valid(scann
         )
     for angle in (60, 120):
         scanner.gre("b1", angle, angle, tr=8000, voxel=5.0, **ONE)
-    outcome = run(scanner)
-    assert outcome.is_clean(
-        WHOLE
-        | {
-            "acq-set2_flip-1_VFA": 3,
-            "acq-set2_flip-2_VFA": 15,
-            "acq-set3_echo-1_MEGRE": 30,
-            "acq-set3_echo-2_MEGRE": 31,
-        }
-        | {"echo-1_MESE": 40, "echo-2_MESE": 41, "echo-3_MESE": 42, "flip-1_TB1DAM": 60, "flip-2_TB1DAM": 120}
-        | {"inv-1_IRT1": 50, "inv-2_IRT1": 800, "inv-3_IRT1": 2000}
-    )
-    assert [outcome.sidecar("inv-2_IRT1")[key] for key in ("InversionTime", "RepetitionTimePreparation")] == [0.8, 1.7]
+    return scanner
+
+
+def test_a_further_protocol_leaves_the_names_alone_and_everything_is_valid(run):
+    expected = WHOLE | {"acq-set2_flip-1_VFA": 3, "acq-set2_flip-2_VFA": 15}
+    expected |= {"acq-set3_echo-1_MEGRE": 30, "acq-set3_echo-2_MEGRE": 31}
+    expected |= {"echo-1_MESE": 40, "echo-2_MESE": 41, "echo-3_MESE": 42, "flip-1_TB1DAM": 60, "flip-2_TB1DAM": 120}
+    expected |= {"inv-1_IRT1": 50, "inv-2_IRT1": 800, "inv-3_IRT1": 2000}
+    for vendor in VENDORS:
+        outcome = run(with_further_protocols(Scanner(vendor)), subject=vendor)
+        assert outcome.is_clean(expected)
+        written = outcome.sidecar("inv-2_IRT1")
+        assert (written["InversionTime"], written["RepetitionTimePreparation"]) == (0.8, 1.7), vendor
     assert_valid(outcome.folder)
 
 

@@ -22,10 +22,9 @@ from tests.studies import NO_BRAIN, load, run, sidecar
     ],
 )
 def test_units_are_honoured(study, warned, scale, keys, words):
-    study.mpm()
     study.b1_map(scale * B1 * BODY, **keys)
     assert study.run() == 0
-    assert study.error("R1map", R1) < 0.6
+    assert study.error("TB1map", 100 * B1) < 0.02
     assert words in warned() if words else warned() == ""
 
 
@@ -38,7 +37,6 @@ def test_units_are_honoured(study, warned, scale, keys, words):
     ],
 )
 def test_units_that_cannot_be_settled_are_named(study, warned, scale, keys, status, words):
-    study.mpm()
     study.b1_map(scale * B1 * BODY, **keys)
     assert study.run() == status
     assert words in warned()

@@ -5,8 +5,11 @@ import json
 import numpy as np
 import pytest
 
+from bids_qmri.dataset.index import open_dataset
 from bids_qmri.errors import InputError
+from bids_qmri.planning.subject import plan_subject
 from bids_qmri.quality.vendor import distortion_notes
+from bids_qmri.settings.app import Settings
 from tests.studies import AMPLITUDE, edit, maps_only, run, save, write_mpm
 
 PLAIN = ["ORIGINAL", "PRIMARY", "M", "ND"]
@@ -42,14 +45,15 @@ def write(raw, suffix):
 
 
 @pytest.mark.parametrize("suffix", ONE_IMAGE)
-def test_every_check_holds_for_every_kind(tmp_path, capsys, suffix):
+def test_every_check_holds_for_every_kind(tmp_path, suffix):
     def plan():
-        run(tmp_path, tmp_path.parent / "out", "participant", "--dry-run", "--no-unwarping")
-        return capsys.readouterr().out
+        return plan_subject(open_dataset(tmp_path), "01", Settings(no_unwarping=True)).describe()
 
+    write(tmp_path, suffix)
+    sound = {path: path.read_text() for path in tmp_path.rglob(f"*{suffix}.json")}
     for name, (common, odd, words) in FAULTS.items():
-        write(tmp_path, suffix)
-        edit(tmp_path, suffix, **common)
+        for path, text in sound.items():
+            path.write_text(json.dumps(json.loads(text) | common))
         assert words not in plan(), name
         edit(tmp_path, ONE_IMAGE[suffix], **odd)
         assert words in plan(), name

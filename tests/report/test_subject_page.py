@@ -10,6 +10,8 @@ import pytest
 from bids_qmri.imaging.image import Grid, Image
 from bids_qmri.report.mosaic import MOSAIC_PIXELS, View
 from bids_qmri.report.quality_table import quality_rows
+from tests import studies
+from tests.inversions import write_mp2rage
 from tests.studies import run
 from tests.viewer.browser import chromium
 
@@ -51,6 +53,18 @@ def test_quality_figures_are_marked_only_outside_their_ranges(pd_error, shift, m
     small = {"VolumesML": {"GM": 250.0, "WM": 170.0, "CSF": 400.0}}
     assert [quality_rows(small | {"InfantContrast": infant})[0].outside for infant in (False, True)] == [True, False]
     assert all(row.remedy.endswith(".") for row in rows)
+
+
+def test_other_kinds_of_scan_have_their_pictures(study, with_figures):
+    write_mp2rage(study)
+    for number, time in enumerate((0.05, 0.3, 0.7, 1.4, 3.0), 1):
+        signal = abs(studies.AMPLITUDE * (1 - 1.9 * np.exp(-time * studies.R1)))
+        studies.save(study.root / f"sub-02/anat/sub-02_inv-{number}_IRT1", signal, InversionTime=time)
+    studies.save(study.root / "sub-03/fmap/sub-03_TB1map", 100 * studies.B1)
+    assert study.run() == 0
+    for subject, name in (("01", "uniform"), ("02", "T1map"), ("03", "TB1map")):
+        (path,) = study.out.glob(f"sub-{subject}/figures/*_{name}.*")
+        assert np.asarray(PIL.Image.open(path)).std() > 20
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")

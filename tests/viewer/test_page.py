@@ -1,6 +1,7 @@
 """Each group of features, driven through the page."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,6 @@ from bids_qmri.imaging.nifti import read_image, write_image
 from bids_qmri.models.decay import fit_decay
 from bids_qmri.report.overlay import level_colors, parse_levels
 from bids_qmri.settings.series import PictureSettings
-from bids_qmri.simulation.study import Simulation, write_study
 from tests.studies import run
 
 pytestmark = pytest.mark.slow
@@ -317,9 +317,9 @@ def test_registration_in_3d_and_by_slice(view, tmp_path, oblique):
         np.testing.assert_allclose(read_image(out / again.name).data, read_image(again).data, atol=1e-5)
 
 
-def test_the_fit_behind_a_voxel_of_the_demo(view, tmp_path):
-    raw, maps = tmp_path / "raw", tmp_path / "derivatives"
-    write_study(raw, 1, Simulation(voxel_mm=3))
+def test_the_fit_behind_a_voxel_of_the_demo(view, demo, tmp_path):
+    raw = shutil.copytree(demo / "raw", tmp_path / "raw", ignore=shutil.ignore_patterns("sub-02"))
+    maps = tmp_path / "derivatives"
     assert run(raw, maps, "participant", "--maps-only", "--skip-bids-validation") == 0
     anat, voxel = maps / "sub-01" / "anat", (24, 40, 36)
     r2star, error = (read_image(anat / f"sub-01_{desc}R2starmap.nii.gz").data[voxel] for desc in ("", "desc-error_"))

@@ -13,6 +13,7 @@ import pytest
 from bids_qmri.dataset import derivatives
 from bids_qmri.execution import scheduling
 from bids_qmri.settings.app import Settings
+from tests.shortcuts import drawing_figures
 from tests.studies import COMMAND, NO_BRAIN, contents, edit, maps_only, run, validator_errors, write_mpm
 
 pytestmark = pytest.mark.slow
@@ -21,11 +22,13 @@ KILLS = int(os.environ.get("BIDS_QMRI_KILLS", 3))
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    """Two subjects, and the files of an undisturbed run."""
+    """Two subjects, and the files of an undisturbed run; under `drawn` with figures, as other processes make them."""
     folder = tmp_path_factory.mktemp("study")
     for seed, label in enumerate(("01", "02")):
         write_mpm(folder / "raw", label, b1="afi", noise=5, seed=seed)
     assert maps_only(folder / "raw", folder / "out") == 0
+    with drawing_figures():
+        assert maps_only(folder / "raw", folder / "drawn") == 0
     return folder
 
 
@@ -44,7 +47,7 @@ def start(raw, out, *flags):
 
 
 def test_outputs_are_valid_traceable_and_free_of_local_paths(study):
-    out = study / "out"
+    out = study / "drawn"
     assert validator_errors(out) == []
     links = json.loads((out / "dataset_description.json").read_text())["DatasetLinks"]
     for image in out.glob("sub-*/*/*.nii.gz"):
@@ -61,6 +64,7 @@ def test_one_bad_subject_stops_no_other(raw, tmp_path, caplog):
     assert "1 of 2 subject(s) finished, 1 failed" in caplog.text
     report = (tmp_path / "new/sub-01.html").read_text()
     assert "FlipAngle is &#39;&lt;script&gt;" in report
+    assert report.count("<script") <= (tmp_path / "new/sub-02.html").read_text().count("<script")
     assert "<script>alert" not in report
 
 
@@ -104,14 +108,14 @@ def test_a_full_disk_is_explained_and_the_rerun_finishes(study, raw, tmp_path, m
 
 
 @pytest.mark.parametrize("seed", range(KILLS))
-def test_a_kill_at_a_random_moment_and_a_rerun_end_in_the_same_files(study, raw, tmp_path, seed):
+def test_a_kill_at_a_random_moment_and_a_rerun_end_in_the_same_files(study, raw, tmp_path, seed, with_figures):
     rng, out, scratch = random.Random(seed), tmp_path / "out", tmp_path / "scratch"
     with start(raw, out, "-w", scratch) as process:
         for _ in range(rng.randint(1, 14)):
             process.stderr.readline()
         time.sleep(rng.uniform(0, 0.5) ** 2)
         process.kill()
-    whole = contents(study / "out")
+    whole = contents(study / "drawn")
     assert all(whole[name] == content for name, content in contents(out).items() if name.startswith("sub-"))
     assert maps_only(raw, out, "-w", scratch) == 0
     assert contents(out) == whole
@@ -141,14 +145,14 @@ def test_jobs_share_an_output_folder(study, raw, tmp_path):
     assert [job.communicate() and job.returncode for job in jobs] == [0, 0, 0]
     assert contents(raw) == before
     made, expected = (
-        {k: v for k, v in contents(each / "out").items() if "html" not in k} for each in (tmp_path, study)
+        {k: v for k, v in contents(each).items() if "html" not in k} for each in (tmp_path / "out", study / "drawn")
     )
     assert made == expected
 
 
 def test_processes_give_the_same_files(study, raw, tmp_path):
     assert maps_only(raw, tmp_path / "out", "--nprocs", 2) == 0
-    assert contents(tmp_path / "out") == contents(study / "out")
+    assert contents(tmp_path / "out") == contents(study / "drawn")
 
 
 def test_a_process_that_dies_takes_only_its_own_task(monkeypatch):

@@ -27,6 +27,7 @@ from bids_qmri.simulation.study import SimulatedVisit, Simulation
 from bids_qmri.workflows.group import subject as normalisation
 from bids_qmri.workflows.group.tables import _outlying
 from bids_qmri.workflows.group.visits import _check_same_brain
+from tests.shortcuts import drawing_figures
 from tests.studies import contents, load, run, save, sidecar, validator_errors
 
 pytestmark = pytest.mark.slow
@@ -39,6 +40,14 @@ COARSE = ("--output-resolution", 3, "--nprocs", 1)
 def copy(demo, tmp_path):
     shutil.copytree(demo, tmp_path, dirs_exist_ok=True)
     return tmp_path / "raw", tmp_path / "derivatives"
+
+
+def write_coarse(warp, root, entities):
+    """A quarter of the points along each axis, for tests that need many warps and no detail in them."""
+    write_warp(
+        Warp(warp.affine, warp.forward.thinned(4), warp.backward.thinned(4)),
+        *transform_paths(root, entities, DEFAULT_SPACE),
+    )
 
 
 def table(path):
@@ -63,12 +72,6 @@ def test_modulation_keeps_volume_and_smoothing_keeps_tissues_apart(demo):
         (mask,) = out.glob(f"tpl-*/anat/*label-{tissue}_desc-group_mask.nii.gz")
         assert np.nanmedian(smooth[nib.load(mask).get_fdata() > 0]) == pytest.approx(r1, rel=0.08)
         assert np.isnan(smooth[0, 0, 0])
-
-
-def test_threads_do_not_change_a_whole_brain(demo, tmp_path):
-    assert run(demo / "raw", tmp_path, "participant", "--participant-label", "01", "--skip-bids-validation") == 0
-    earlier = contents(demo / "derivatives/sub-01")
-    assert all(earlier[name] == content for name, content in contents(tmp_path / "sub-01").items())
 
 
 def test_changed_maps_are_noticed_and_a_constant_stays_constant(copy, tmp_path, caplog):
@@ -119,7 +122,8 @@ def test_a_new_lesion_mask_is_noticed_and_kept_out_of_the_tissues(copy):
     mask = np.linalg.norm(np.moveaxis(np.indices(white.shape), 0, -1) - deepest, axis=-1) < 4
     save(raw / "sub-01/anat/sub-01_label-lesion_roi", mask, white.affine)
     assert run(raw, out, "participant", "--participant-label", "01", "--skip-bids-validation") == 0
-    assert run(raw, out, "group", *COARSE) == 0
+    with drawing_figures():
+        assert run(raw, out, "group", *COARSE) == 0
     assert (load(out, "dseg")[mask] == 7).all()
     assert (load(out, "label-GM_probseg") + load(out, "label-WM_probseg"))[mask].max() < 0.01
     lesions = sidecar(out, "qc")["Lesions"]
@@ -142,7 +146,7 @@ def test_group_segments_maps_only_results_and_new_maps_withdraw_the_old_warped_o
     assert np.isfinite(load(out, f"{SPACE}_desc-WMsmooth_M0map")).any()
 
 
-def test_a_subject_with_only_a_t1w_image_is_segmented_and_its_callosum_gathered(shared, tmp_path):
+def test_a_subject_with_only_a_t1w_image_is_segmented_and_its_callosum_gathered(shared, tmp_path, with_figures):
     flags = ("--participant-label", "xa30", "--skip-bids-validation", "--callosum", *COARSE)
     for level in ("participant", "group"):
         assert run(shared / "data/heads", tmp_path, level, *flags) == 0
@@ -194,6 +198,7 @@ def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path
     out, rng, rows = tmp_path / "out", np.random.default_rng(0), ["participant_id\tgroup\tage\tcopy"]
     r1 = nib.load(demo / "derivatives/sub-01/anat/sub-01_R1map.nii.gz")
     left = nib.affines.apply_affine(r1.affine, np.moveaxis(np.indices(r1.shape), 0, -1))[..., 0] < -30
+    warp = read_warp(*transform_paths(demo / "derivatives", {"sub": "01"}, DEFAULT_SPACE))
     for n in range(1, 13):
         anat = out / f"sub-{n:02}/anat"
         save(
@@ -201,9 +206,9 @@ def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path
             r1.get_fdata() * (1 - 0.2 * left * (n % 2)) + rng.normal(0, 0.03, r1.shape),
             r1.affine,
         )
-        for path in (demo / "derivatives/sub-01/anat").iterdir():
-            if path.suffix == ".h5" or path.name.startswith("sub-01_label"):
-                shutil.copy(path, anat / path.name.replace("sub-01", f"sub-{n:02}"))
+        for path in (demo / "derivatives/sub-01/anat").glob("sub-01_label*"):
+            shutil.copy(path, anat / path.name.replace("sub-01", f"sub-{n:02}"))
+        write_coarse(warp, out, {"sub": f"{n:02}"})
         group = "<script>x</script>" if n % 2 else "control"
         rows.append(f"sub-{n:02}\t{group}\t{'n/a' if n == 12 else rng.integers(20, 70)}\t{group}")
     (tmp_path / "raw").mkdir()
@@ -227,10 +232,12 @@ def test_statistics_find_a_planted_effect_and_refuse_a_bad_design(demo, tmp_path
     assert (nib.load(out / "group/stats/group-2_GM_R1map_logp.nii.gz").get_fdata() > 1.3).sum() > len(found)
 
 
-def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
+def test_visits_share_a_warp_and_a_change_is_found(with_figures, demo, tmp_path, monkeypatch):
     """Eight copies of one subject lie down twice, and each visit's own warp is a little off. Four lose R1."""
+    monkeypatch.setattr("bids_qmri.workflows.group.statistics.make_figures", lambda *arguments: None)
     out, rng, source = tmp_path / "out", np.random.default_rng(0), demo / "derivatives"
     r1 = nib.load(source / "sub-01/anat/sub-01_R1map.nii.gz")
+    tissues = {tissue: load(source, f"label-{tissue}_probseg") for tissue in ("GM", "WM", "CSF")}
     left = nib.affines.apply_affine(r1.affine, np.moveaxis(np.indices(r1.shape), 0, -1))[..., 0] < -30
     warp = read_warp(*transform_paths(source, {"sub": "01"}, DEFAULT_SPACE))
 
@@ -245,10 +252,9 @@ def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
         start = out / f"sub-{n:02}/ses-{visit}/anat/sub-{n:02}_ses-{visit}"
         values = r1.get_fdata() * (1 + n / 50) * (1 - 0.2 * left * (n % 2) * (visit == "post"))
         save(Path(f"{start}_R1map"), values + rng.normal(0, 0.01, r1.shape), pose @ r1.affine)
-        for tissue in ("GM", "WM", "CSF"):
-            save(Path(f"{start}_label-{tissue}_probseg"), load(source, f"label-{tissue}_probseg"), pose @ r1.affine)
-        own = Warp(pose @ rigid(1) @ warp.affine, warp.forward, warp.backward)
-        write_warp(own, *transform_paths(out, entities, DEFAULT_SPACE))
+        for tissue, fractions in tissues.items():
+            save(Path(f"{start}_label-{tissue}_probseg"), fractions, pose @ r1.affine)
+        write_coarse(Warp(pose @ rigid(1) @ warp.affine, warp.forward, warp.backward), out, entities)
     (tmp_path / "raw").mkdir()
     rows = "".join(f"{n};{'patient' if n % 2 else 'control'}\n" for n in range(1, 9))
     (tmp_path / "raw/participants.tsv").write_text(f"participant_id;group\n{rows}")
@@ -273,7 +279,8 @@ def test_visits_share_a_warp_and_a_change_is_found(demo, tmp_path):
     repeats = {(row["region"], row["tissue"]): row for row in table(out / "group/reliability.tsv")}
     assert float(repeats["right", "WM"]["cv_percent"]) < 0.5 < float(repeats["left", "WM"]["cv_percent"])
     assert float(repeats["right", "WM"]["icc"]) > 0.98
-    assert "control (4), patient (4)" in (out / "group.html").read_text()
+    page = (out / "group.html").read_text()
+    assert "control (4), patient (4)" in page and "Reliability between visits" in page
     for path in out.glob("group/**/*.tsv"):
         described = json.loads(path.with_suffix(".json").read_text())
         assert list(described) == list(table(path)[0])

@@ -132,13 +132,14 @@ def test_who_is_left_out_is_listed_with_the_reason(again, tmp_path, warned):
     assert "&lt;b&gt;moved" in (page := (out / "group.html").read_text()) and "<b>moved" not in page
 
 
-def test_figures_for_print(again, tmp_path, monkeypatch):
+def test_figures_for_print_and_for_the_report(with_figures, again, tmp_path, monkeypatch):
     from bids_qmri.workflows.group.paper import make_figures
 
     monkeypatch.setattr(
         statistics, "make_figures", lambda design, ranked, *rest: make_figures(design, ranked[:1], *rest)
     )
-    assert again("--maps", "R1map") == 0
+    assert again("--maps", "R1map", "--quiqi") == 0
+    assert all(title in (tmp_path / "out/group.html").read_text() for title in ("Design matrix", "QUIQI diagnostic"))
     pictures = sorted(tmp_path.glob("out/group/figures/again_*.png"))
     assert [path.stem.split("_")[-1] for path in pictures] == ["forest", "glass", "slices", "values"]
     for path in pictures:
