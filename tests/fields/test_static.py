@@ -51,6 +51,14 @@ def test_an_unknown_scale_is_refused(values):
         static.phase_in_radians(image(values), "phase")
 
 
+def test_whole_degrees_are_a_full_turn_but_a_few_jumps_in_a_large_image_are_not():
+    assert static.phase_scale([np.floor(np.rad2deg(RADIANS))], "phase") == pytest.approx((np.pi / 180, 0), rel=0.005)
+    speckled = np.zeros((80, 80, 80))
+    speckled[:2, :20:2, 0] = [[-180], [180]]
+    with pytest.raises(InputError, match="not known"):
+        static.phase_scale([speckled], "phase")
+
+
 def test_the_units_of_a_ready_field_map():
     assert static.HERTZ_PER_UNIT["rad/s"] * 628.3 == pytest.approx(100, rel=1e-3)
     assert static.HERTZ_PER_UNIT["T"] * 3 == pytest.approx(127.7e6, rel=1e-3)
@@ -66,10 +74,11 @@ def test_wrapped_phase_gives_hertz_within_the_object(turns):
     assert abs(fine - HERTZ)[CORE].max() < 1 and np.isfinite(fine).all()
 
 
-def test_smoothing_trusts_strong_signal_and_leaves_out_the_scalp():
+@pytest.mark.parametrize("in_bone", [np.nan, 0])
+def test_smoothing_trusts_strong_signal_and_leaves_out_the_scalp(in_bone):
     brain, scalp = RADIUS < 0.75, (RADIUS > 0.92) & BODY
     dim = brain & ((np.indices(SHAPE).sum(0) % 2 == 0) & (X > 0))
-    frequency = np.where(brain, 30.0 + 20 * dim, np.where(scalp, -400, np.nan))
+    frequency = np.where(brain, 30.0 + 20 * dim, np.where(scalp, -400, in_bone))
     found = static.smooth_frequency(image(frequency), image(1000 * (brain | scalp) - 550 * dim)).data
     assert np.median(found[brain & (X > 15)]) == pytest.approx(30 + 20 * 0.62**2 / (1 + 0.62**2), abs=1.5)
     assert found.min() > 29

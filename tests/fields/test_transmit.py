@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bids_qmri.errors import InputError
 from bids_qmri.fields import transmit
 from bids_qmri.fields.receive import sensitivity_ratio
-from bids_qmri.fields.smooth_fit import fit_smooth_field
+from bids_qmri.fields.smooth_fit import _held_out, fit_smooth_field
 from bids_qmri.imaging.image import Image
 from tests.ellipsoid import AFFINE, AMPLITUDE, B1, BODY, CORE, R1, RADIUS, SHAPE, X, Y, Z
 
@@ -50,7 +51,7 @@ def test_faulty_stimulated_echoes_are_named():
     scrambled = spin * np.random.default_rng(0).uniform(0, 0.95, spin.shape)
     for words, arguments in {
         "Swap echo-1": (stimulated, spin),
-        "reversed": (spin, stimulated, ANGLES[::-1]),
+        r"reversed \(scatter 0\.0 against \d\d?\.\d points": (spin, stimulated, ANGLES[::-1]),
         r"disagree by \d\d? points": (spin, scrambled),
         "no signal": (0 * spin, 0 * spin),
     }.items():
@@ -83,6 +84,12 @@ def test_a_scanner_map_is_trusted_in_the_object_and_not_in_its_noisy_air(referen
     assert (field.weight[CORE] > 0).all() and np.mean(field.weight[RADIUS > 1.2] > 0) < 0.01
 
 
+def test_a_scanner_map_without_an_image_is_not_trusted_where_it_scatters_by_a_tenth():
+    tenths = 800 * np.where(X < 0, 1 + 0.02 * NOISE, 1 + 0.12 * NOISE)
+    weight = transmit.measure_scanner_map(image(tenths), "tfl", np.deg2rad(80), None).weight
+    assert weight[X < -10].mean() > 0.99 and weight[X > 10].mean() < 0.1
+
+
 def test_dim_voxels_weigh_by_the_square_of_their_signal():
     reference = 1000.0 * BODY
     reference[18, 20, 16] = 500
@@ -97,6 +104,22 @@ def test_a_field_is_judged_in_the_cranium_and_not_the_neck():
     assert np.isnan(transmit.RawField(field.b1, np.zeros(SHAPE), None).median)
 
 
+def test_shoulders_are_not_taken_for_the_cranium_if_the_coil_or_the_image_does_not_reach_them():
+    x, y, z = np.moveaxis(4 * np.moveaxis(np.indices((40, 60, 40)), 0, -1) - (80, 180, 80), -1, 0)
+    head = np.sqrt(x**2 + y**2 + z**2) < 45
+    for top, value in ((-50, 0.5), (-130, 1.3)):
+        trusted = head | ((y < top) & (np.hypot(x, z) < 70))
+        values = Image(np.where(head, 1.4, value).astype("f4"), np.diag([4, 4, 4, 1.0]))
+        assert transmit.RawField(values, 1.0 * trusted, None).median == pytest.approx(1.4)
+
+
+def test_a_thin_slab_is_judged_across_its_whole_width():
+    x, y, _ = 4 * np.indices((40, 40, 6)) - 80
+    disc = np.hypot(x, y) < 60
+    slab = Image(np.ones(disc.shape, "f4"), np.diag([4, 4, 4, 1.0]))
+    assert (transmit.RawField(slab, 1.0 * disc, None).core == disc).all()
+
+
 def test_smoothing_drops_an_outlier_and_no_width_changes_nothing():
     values = B1.copy()
     values[18, 20, 16] += 0.3
@@ -106,6 +129,41 @@ def test_smoothing_drops_an_outlier_and_no_width_changes_nothing():
         assert abs(found.data - B1)[CORE].max() < 0.005
 
 
+def test_strong_noise_is_averaged_and_not_taken_for_outliers():
+    values = B1 + 0.08 * NOISE
+    found = transmit.smoothed(transmit.RawField(image(values), 1.0 * BODY, None), 10)
+    inner = ndimage.binary_erosion(CORE, iterations=2)
+    plain = ndimage.gaussian_filter(values, 10 / np.sqrt(8 * np.log(2)) / np.array([5, 5, 5.5]))
+    assert abs(found.data - plain)[inner].mean() < 0.001
+
+
+def test_a_scanner_map_has_no_weight_where_it_is_zero_or_missing():
+    tenths = 800 * B1
+    tenths[18, 20, 15:18] = 0, np.nan, np.inf
+    field = transmit.measure_scanner_map(image(tenths), "tfl", np.deg2rad(80), image(AMPLITUDE))
+    assert not field.weight[18, 20, 15:18].any() and field.weight[18, 20, 14] > 0.3
+
+
+@pytest.mark.parametrize("voxel_mm", [(2, 2, 2), (2, 3, 10)])
+def test_the_cranium_is_found_across_the_skulls_gap_at_any_voxel_size(voxel_mm):
+    """A brain of 50 mm radius, 8 mm of bone without signal, 8 mm of scalp, and a neck."""
+    shape = np.array([160, 240, 160]) // voxel_mm
+    x, y, z = np.moveaxis(np.moveaxis(np.indices(shape), 0, -1) * voxel_mm - (80, 160, 80), -1, 0)
+    radius = np.sqrt(x**2 + y**2 + z**2)
+    trusted = (radius < 50) | ((radius > 58) & (radius < 66)) | ((y < -58) & (np.hypot(x, z) < 30))
+    core = transmit.RawField(Image(np.ones(shape, "f4"), np.diag([*voxel_mm, 1.0])), 1.0 * trusted, None).core
+    assert core[trusted & (radius < 66)].all() and not core[~trusted | (radius > 90)].any()
+
+
+@pytest.mark.parametrize(("voxel_mm", "spacing", "edges"), [((2, 4, 20), 30, (4, 2, 1)), ((1, 1, 2), 8, (4, 4, 2))])
+def test_a_quarter_is_held_out_in_blocks_of_8_mm_or_half_the_knots_spacing(voxel_mm, spacing, edges):
+    held = _held_out(Image(np.zeros((16, 16, 16)), np.diag([*voxel_mm, 1.0])), spacing)
+    assert held.mean() == 0.25
+    for axis, edge in enumerate(edges):
+        changes = np.flatnonzero(np.diff(np.moveaxis(held, axis, 0), axis=0).any((1, 2))) + 1
+        assert changes.tolist() == list(range(edge, 16, edge))
+
+
 def test_the_fit_is_stiff_in_noise_and_keeps_detail_that_is_real():
     noisy = fit_smooth_field(image(B1 + 0.03 * NOISE), 1.0 * BODY)
     assert (noisy.field.data - B1)[CORE].std() < 0.003 and noisy.detail < 0.5 and 15 < noisy.spacing < 22
@@ -113,6 +171,13 @@ def test_the_fit_is_stiff_in_noise_and_keeps_detail_that_is_real():
     dips = B1 + 0.03 * np.sin(X / 5) * np.sin(Y / 6)
     detailed = fit_smooth_field(image(dips + 0.003 * NOISE), 1.0 * BODY)
     assert detailed.detail > 0.8 and (detailed.field.data - dips)[CORE].std() < 0.007
+
+
+def test_kept_detail_brings_little_noise_with_it_whatever_the_weights_scale():
+    dips = B1 + 0.05 * np.sin(X / 5) * np.sin(Y / 6)
+    full, faint = (fit_smooth_field(image(dips + 0.03 * NOISE), scale * BODY) for scale in (1.0, 0.1))
+    assert full.detail > 0.8 and (full.field.data - dips)[CORE].std() < 0.015
+    assert abs(faint.field.data - full.field.data)[CORE].mean() < 0.001
 
 
 def test_the_fit_follows_the_weights_and_shrugs_off_spikes():
