@@ -129,6 +129,11 @@ def test_smoothing_drops_an_outlier_and_no_width_changes_nothing():
         assert abs(found.data - B1)[CORE].max() < 0.005
 
 
+def test_the_objects_rim_is_no_outlier():
+    field = transmit.RawField(image(B1 * BODY), 1.0 * BODY, None)
+    assert (transmit._trusted(field) == field.weight).all()
+
+
 def test_strong_noise_is_averaged_and_not_taken_for_outliers():
     values = B1 + 0.08 * NOISE
     found = transmit.smoothed(transmit.RawField(image(values), 1.0 * BODY, None), 10)
@@ -178,6 +183,12 @@ def test_kept_detail_brings_little_noise_with_it_whatever_the_weights_scale():
     full, faint = (fit_smooth_field(image(dips + 0.03 * NOISE), scale * BODY) for scale in (1.0, 0.1))
     assert full.detail > 0.8 and (full.field.data - dips)[CORE].std() < 0.015
     assert abs(faint.field.data - full.field.data)[CORE].mean() < 0.001
+
+
+def test_doubtful_voxels_add_no_detail():
+    dips, doubtful = B1 + 0.05 * np.sin(X / 5) * np.sin(Y / 6), NOISE > 1.3
+    found = fit_smooth_field(image(dips + 0.1 * doubtful), BODY * (1 - 0.99 * doubtful))
+    assert found.detail > 0.8 and (found.field.data - dips)[CORE].std() < 0.012
 
 
 def test_the_fit_follows_the_weights_and_shrugs_off_spikes():
