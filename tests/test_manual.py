@@ -91,12 +91,12 @@ def folder(tmp_path_factory, demo):
     return folder
 
 
-def test_the_readme_gives_with_all_threads_what_the_demo_gave_with_one(folder, demo, monkeypatch):
+def test_the_readme_gives_with_all_threads_what_the_demo_gave_with_one(folder, demo, monkeypatch, with_figures):
     monkeypatch.chdir(folder)
     assert follow(ROOT / "README.md", with_commands=True)[1] >= 4
     assert (folder / "maps/group.html").exists()
     made, earlier = (contents(each / "sub-01") for each in (folder / "maps", demo / "derivatives"))
-    assert "anat/sub-01_label-GM_probseg.nii.gz" in made
+    assert {"anat/sub-01_label-GM_probseg.nii.gz", "figures/sub-01_alignment.jpg"} <= made.keys()
     assert [name for name in made if made[name] != earlier[name]] == []
 
 
