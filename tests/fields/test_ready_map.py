@@ -6,14 +6,10 @@ import pytest
 from bids_qmri.errors import InputError
 from bids_qmri.fields.ready_map import map_unit, measured_voxels
 from bids_qmri.fields.transmit import read_ready_map
-from bids_qmri.imaging.image import Image
-from tests.ellipsoid import AFFINE, AMPLITUDE, B1, BODY, CORE, RADIUS, SHAPE, X
+from tests.ellipsoid import AMPLITUDE, B1, BODY, CORE, RADIUS, SHAPE, X
+from tests.mapping.echoes import image
 
 SIXTY = np.pi / 3
-
-
-def image(data):
-    return Image(np.asarray(data, "f4"), AFFINE)
 
 
 @pytest.mark.parametrize(

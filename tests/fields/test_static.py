@@ -6,15 +6,11 @@ import pytest
 from bids_qmri.errors import InputError
 from bids_qmri.fields import static
 from bids_qmri.fields.transmit import RawField, unwarped
-from bids_qmri.imaging.image import Image
-from tests.ellipsoid import AFFINE, AMPLITUDE, BODY, CORE, RADIUS, SHAPE, X, Y, Z
+from tests.ellipsoid import AMPLITUDE, BODY, CORE, RADIUS, SHAPE, X, Y, Z
+from tests.mapping.echoes import image
 
 HERTZ = 2.2 * X + 0.012 * (Y**2 - 1500) + 12
 RADIANS = np.angle(np.exp(1j * (X / 9 + Y / 14 + Z / 30)))
-
-
-def image(data):
-    return Image(np.asarray(data, "f4"), AFFINE)
 
 
 @pytest.mark.parametrize(

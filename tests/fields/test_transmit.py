@@ -9,14 +9,11 @@ from bids_qmri.fields import transmit
 from bids_qmri.fields.receive import sensitivity_ratio
 from bids_qmri.fields.smooth_fit import _held_out, fit_smooth_field
 from bids_qmri.imaging.image import Image
-from tests.ellipsoid import AFFINE, AMPLITUDE, B1, BODY, CORE, R1, RADIUS, SHAPE, X, Y, Z
+from tests.ellipsoid import AMPLITUDE, B1, BODY, CORE, R1, RADIUS, SHAPE, X, Y, Z
+from tests.mapping.echoes import image
 
 ANGLES = np.deg2rad(np.arange(65, 120, 10))
 NOISE = np.random.default_rng(0).normal(size=SHAPE)
-
-
-def image(data):
-    return Image(np.asarray(data, "f4"), AFFINE)
 
 
 def assert_field(field, tolerance=1e-3):

@@ -65,18 +65,13 @@ VENDORS = {
 }
 
 
-def import_real(shared, vendor, target, *flags):
-    assert main(["import-dicom", str(shared / "data/dicom" / vendor), str(target), *flags, "-v"]) == 0
-
-
 def test_real_scans_convert_anonymously(shared, tmp_path, caplog, capsys):
     for level, header in (("basic", "sidecar"), ("full", "extension")):
         root = tmp_path / level
         for number, (vendor, times) in enumerate(VENDORS.items(), 1):
             subject = f"sub-0{number}"
-            import_real(
-                shared, vendor, root, "--participant-label", subject, "--anonymize", level, "--keep-header", header
-            )
+            flags = ["--participant-label", subject, "--anonymize", level, "--keep-header", header, "-v"]
+            assert main(["import-dicom", str(shared / "data/dicom" / vendor), str(root), *flags]) == 0
             found = sidecars(root, subject)
             assert {k: v.get("EchoTime") or (v["EchoTime1"], v["EchoTime2"]) for k, v in found.items()} == times
             for name in found:
